@@ -1,0 +1,52 @@
+"""A small vector compiler. It knows nothing of epidemics.
+
+Write a Python function with the values and control flow here, and `Kernel` compiles it:
+
+    def double(numbers: Buffer, size: Value) -> None:
+        with counting(0, size, 8) as start:
+            numbers.store_run(start, 2 * numbers.load_run(start, 8))
+
+    Kernel(double, [REALS, WHOLE])(array, len(array))
+"""
+
+from kermack.lanes.compiler import REALS, WHOLES, Kernel, Target, host, machine_code, trace
+from kermack.lanes.control import (
+    Variable,
+    any_of,
+    count_of,
+    counting,
+    each_lane,
+    if_any,
+    loop,
+    while_any,
+)
+from kermack.lanes.counts import binomial, poisson
+from kermack.lanes.elementary import (
+    ceil,
+    cos,
+    exp,
+    floor,
+    fma,
+    log,
+    maximum,
+    minimum,
+    one_minus_exp,
+    power,
+    rint,
+    sin,
+    sqrt,
+    tanh,
+)
+from kermack.lanes.memory import INDEX, Buffer, local
+from kermack.lanes.samplers import exponential, gamma, normal, normal_pair
+from kermack.lanes.streams import STREAM_WORDS, Stream, seed_streams
+from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers, lift, where
+
+__all__ = [
+    "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Buffer", "Kernel",
+    "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial", "ceil", "cos",
+    "count_of", "counting", "each_lane", "exp", "exponential", "floor", "fma", "gamma", "host",
+    "if_any", "lane_numbers", "lift", "local", "log", "loop", "machine_code", "maximum", "minimum",
+    "normal", "normal_pair", "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin",
+    "sqrt", "tanh", "trace", "where", "while_any",
+]  # fmt: skip

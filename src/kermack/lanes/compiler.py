@@ -1,0 +1,124 @@
+"""From a Python function that emits instructions to machine code that Python can call."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kermack.lanes import cache
+from kermack.lanes.memory import Buffer
+from kermack.lanes.program import Program, writing
+from kermack.lanes.values import REAL, WHOLE, Value, lift
+
+REALS, WHOLES = f"{REAL}[]", f"{WHOLE}[]"
+"""Kinds of argument that are arrays. REAL and WHOLE are single numbers."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A CPU, as LLVM names it."""
+
+    triple: str
+    cpu: str
+    features: str = ""
+
+    @property
+    def width(self) -> int:
+        """The lanes in two registers: a second vector hides the latency of the first."""
+        return 16 if "+avx512f" in self.features else 8 if "+avx2" in self.features else 4
+
+
+@functools.cache
+def _llvm() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    return binding
+
+
+def host() -> Target:
+    """This machine. KERMACK_CPU names an older CPU to compile for, such as x86-64-v3."""
+    return _host(os.environ.get("KERMACK_CPU", ""))
+
+
+@functools.cache
+def _host(cpu: str) -> Target:
+    llvm = _llvm()
+    triple = llvm.get_process_triple()
+    if cpu:
+        return Target(triple, cpu, "+avx2" if cpu == "x86-64-v3" else "")
+    try:
+        return Target(triple, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot list the features on some systems
+        return Target(triple, llvm.get_host_cpu_name())
+
+
+def trace(body: Callable[..., Value | None], signature: Sequence[str]) -> str:
+    """The LLVM text of `body`, which gets a Buffer or a Value for each kind in the signature."""
+    program = Program()
+    arguments = [
+        Buffer(kind[:-2], f"%a{i}") if kind in (REALS, WHOLES) else Value(kind, 1, f"%a{i}")
+        for i, kind in enumerate(signature)
+    ]
+    with writing(program) as function:
+        result = body(*arguments)
+        function.append(f"ret {lift(0, WHOLE) if result is None else result}")
+    formal = (f"ptr noalias {x.text}" if isinstance(x, Buffer) else str(x) for x in arguments)
+    function.finish(f"i64 @run({', '.join(formal)}) nounwind")
+    return str(program)
+
+
+def _machine(target: Target) -> Any:
+    # Position-independent code reads its constants without first loading their addresses.
+    near = {"reloc": "pic", "codemodel": "small"} if sys.platform == "linux" else {}
+    found = _llvm().Target.from_triple(target.triple)
+    return found.create_target_machine(target.cpu, target.features, opt=2, jit=True, **near)
+
+
+def machine_code(text: str, target: Target) -> bytes:
+    """Optimize LLVM text and assemble it into an object file for any target."""
+    llvm, machine = _llvm(), _machine(target)
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(2)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
+
+
+class Kernel:
+    """Compiled code. Call it with numbers and C-contiguous arrays; it releases the GIL."""
+
+    def __init__(self, body: Callable[..., Value | None], signature: Sequence[str]) -> None:
+        llvm, target, text = _llvm(), host(), trace(body, signature)
+        identity = f"{llvm.llvm_version_info} {target} {text}"
+        key = hashlib.sha256(identity.encode()).hexdigest()
+        code = cache.fetch(key)
+        if code is None:
+            code = machine_code(text, target)
+            cache.keep(key, code)
+        # use_lmm keeps code and constants together in memory, as near addressing needs.
+        empty = llvm.parse_assembly("")
+        self._engine = llvm.create_mcjit_compiler(empty, _machine(target), use_lmm=True)
+        self._code = code  # LLVM reads it in place
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        scalars = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
+        types = [scalars.get(kind, ctypes.c_void_p) for kind in signature]
+        address = self._engine.get_function_address("run")
+        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
+
+    def __call__(self, *arguments: np.ndarray[Any, Any] | float) -> int:
+        raw = (x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments)
+        return int(self._function(*raw))

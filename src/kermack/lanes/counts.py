@@ -1,0 +1,164 @@
+"""Exact samplers of counts: binomial, and Poisson as its limit."""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal
+
+from kermack.lanes.control import Variable, call, if_any, while_any
+from kermack.lanes.elementary import (
+    exp_normal,
+    floor,
+    fma,
+    log1p,
+    log_normal,
+    maximum,
+    minimum,
+    polynomial,
+    sqrt,
+)
+from kermack.lanes.memory import table
+from kermack.lanes.samplers import subroutine
+from kermack.lanes.streams import Stream
+from kermack.lanes.values import WHOLE, Value, lift, where
+
+INVERSION_BELOW = 24
+"""The mean at which rejection becomes cheaper than a search from zero."""
+
+_ENDLESS = 2.0**200
+
+
+@subroutine
+def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
+    """Successes in n trials, for whole n and p in [0, 1]. Lanes outside `active` get 0."""
+    flipped = active & (p > 0.5)
+    p = where(flipped, 1 - p, p)
+    mean, draw = n * p, Variable(0, stream.width)
+    few = active & (mean > 0) & (mean < INVERSION_BELOW)
+    many = active & (mean >= INVERSION_BELOW) & (mean < math.inf)
+    with if_any(few):
+        draw.set(_inversion(stream, n, p, few))
+    with if_any(many):
+        draw.set(_rejection(stream, n, p, many), many)
+    return where(flipped, n - draw.get(), draw.get())
+
+
+def poisson(stream: Stream, mean: Value, active: Value) -> Value:
+    """A binomial of 2^200 trials: no float64 probability tells it from Poisson's law."""
+    return binomial(stream, lift(_ENDLESS), minimum(mean * (1 / _ENDLESS), 0.5), active)
+
+
+def _inversion(stream: Stream, n: Value, p: Value, active: Value) -> Value:
+    """Walk up from 0. All lanes are at the same count, so they share its reciprocal."""
+    odds = p / (1 - p)
+    scale = (n + 1) * odds
+    mass = Variable(exp_normal(n * log1p(-p)))
+    rest = Variable(stream.uniform(active) - mass.get())
+    count, draw = Variable(0), Variable(0, stream.width)
+    searching = Variable(active & (rest.get() > 0))
+    with while_any(searching):
+        for _ in range(4):
+            draw.add(1, searching.get())
+            count.add(1)
+            mass.set(mass.get() * fma(scale, 1 / count.get(), -odds))
+            rest.set(rest.get() - mass.get())
+            searching.set(searching.get() & (rest.get() > 0))
+        # Rounding can leave the masses a few ulp short of 1. The search then ends in the far tail.
+        searching.set(searching.get() & (mass.get() > 2.0**-60))
+    return minimum(draw.get(), n)
+
+
+def _rejection(stream: Stream, n: Value, p: Value, active: Value) -> Value:
+    """Transformed rejection, BTRS (Hörmann 1993), with a tighter squeeze than his.
+
+    One doubtful lane makes every lane pay for the full test, so doubt must be rare.
+    """
+    sd = sqrt(n * p * (1 - p))
+    b = fma(sd, 2.53, 1.15)
+    a = fma(b, 0.0248, fma(p, 0.01, -0.0873))
+    height = (2.83 + 5.1 / b) * sd
+    mode = floor((n + 1) * p)
+    center = fma(n, p, -mode) + 0.5
+    squeeze = Squeeze(n, p, mode)
+    offset, pending = Variable(0, stream.width), Variable(active)
+    with while_any(pending) as trying:
+        u, v = stream.uniform(trying) - 0.5, stream.uniform(trying)
+        inverse = 1 / (0.5 - abs(u))
+        d = floor(fma(fma(2 * a, inverse, b), u, center))
+        level = log_normal(v * height / fma(a * inverse, inverse, b))
+        low, high = squeeze.bounds(d)
+        accept = Variable(level <= low)
+        doubtful = trying & (level > low) & (level <= high) & (d >= -mode) & (d <= n - mode)
+        with if_any(doubtful, rare=True):
+            exact = call(log_mass_ratio, n, p, mode, d)[0]
+            accept.set(level <= exact, doubtful)
+        offset.set(d, trying)
+        pending.set(trying & ~accept.get())
+    return mode + offset.get()
+
+
+class Squeeze:
+    """Bounds on log f(mode + d) / f(mode) for the binomial mass f, with p <= 1/2.
+
+    Let A = (n + 1) p, B = (n + 1) (1 - p), s = x + 1/2 - A and h(y) = (1 + y) log(1 + y) - y.
+    By Stirling's series about x + 1/2, log f(x) is a constant plus G(s) = -A h(s/A) - B h(-s/B)
+    plus a term between 0 and 1/(24 (A + s)) + 1/(24 (B - s)). For |s| <= A/2, G's Taylor series
+    to the fourth power is within A |s/A|^5 / 5 of it. Farther out G, being concave, lies below
+    its chord.
+    """
+
+    def __init__(self, n: Value, p: Value, mode: Value) -> None:
+        self._reach = 0.5 * (n + 1) * p
+        self._alpha = alpha = 0.5 / self._reach
+        beta = alpha * p / (1 - p)
+        self._series = (
+            -0.5 * (alpha + beta),
+            (alpha * alpha - beta * beta) * (1 / 6),
+            (alpha * alpha * alpha + beta * beta * beta) * (-1 / 12),
+        )
+        self._at_mode = 0.5 - (fma(n, p, -mode) + p)
+        self._base = self._taylor(self._at_mode)
+
+    def _taylor(self, s: Value) -> Value:
+        second, third, fourth = self._series
+        return s * s * fma(fma(fourth, s, third), s, second)
+
+    def bounds(self, d: Value) -> tuple[Value, Value]:
+        s = d + self._at_mode
+        near = abs(s) <= self._reach
+        inside = minimum(maximum(s, -self._reach), self._reach)
+        y = inside * self._alpha
+        truncation = 0.2 * abs(inside) * (y * y) * (y * y)
+        value = self._taylor(inside)
+        margin = truncation + fma(self._alpha, 1 / 8, 1e-12)
+        chord = fma(value + truncation, 2 * abs(s) * self._alpha, 1 / 6)
+        low = where(near, value - margin, -math.inf)
+        return low - self._base, where(near, value + margin, chord) - self._base
+
+
+def log_mass_ratio(n: Value, p: Value, mode: Value, d: Value) -> list[Value]:
+    """log f(mode + d) / f(mode), arranged so that large n loses no digits."""
+    x, above = mode + d, n - mode
+    return [
+        d * log_normal(p * (above + 1) / ((1 - p) * (mode + 1)))
+        - (x + 0.5) * log1p(d / (mode + 1))
+        - (above - d + 0.5) * log1p(-d / (above + 1))
+        + (stirling_tail(mode) - stirling_tail(x))
+        + (stirling_tail(above) - stirling_tail(above - d))
+    ]
+
+
+def _exact_tail(x: int) -> float:
+    stirling = (x + Decimal("0.5")) * Decimal(x + 1).ln() - (x + 1)
+    return float(Decimal(math.factorial(x)).ln() - stirling - Decimal(math.tau).ln() / 2)
+
+
+_SMALL_TAILS = [_exact_tail(x) for x in range(16)]
+
+
+def stirling_tail(x: Value) -> Value:
+    """log x! less its Stirling form about x + 1, for whole x."""
+    r = 1 / (x + 1)
+    series = r * polynomial(r * r, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+    small = (x >= 0) & (x < len(_SMALL_TAILS))
+    return where(small, table(_SMALL_TAILS).load(where(small, x, 0).to(WHOLE)), series)

@@ -1,0 +1,112 @@
+"""Arrays that a kernel reads and writes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from kermack.lanes.control import each_lane
+from kermack.lanes.program import current
+from kermack.lanes.values import (
+    MASK,
+    REAL,
+    WHOLE,
+    Operand,
+    Value,
+    emit,
+    lift,
+    mangled,
+    type_name,
+)
+
+INDEX = "i32"
+"""The element of an index table: half the size in memory, and a whole number once loaded."""
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """A flat array. Indices are not checked."""
+
+    element: str
+    text: str
+    constant: bool = False
+
+    def at(self, offset: Operand) -> Buffer:
+        """The same array, from `offset` on."""
+        address = f"getelementptr {self.element}, ptr {self.text}, {lift(offset, WHOLE)}"
+        return replace(self, text=current().assign(address))
+
+    def view(self, element: str) -> Buffer:
+        return replace(self, element=element)
+
+    def pointer(self, index: int, element: str) -> Buffer:
+        """The read-only array whose address is stored at `index`."""
+        text = current().assign(f"load ptr, ptr {self.at(index).text}, !invariant.load !0")
+        return Buffer(element, text, constant=True)
+
+    def load(self, index: Operand, where: Value | None = None) -> Value:
+        """One element for each lane. Lanes outside `where` touch no memory, and get 0."""
+        index = lift(index, WHOLE)
+        if index.width == 1:
+            return self.load_run(index, 1)
+        return self._masked_load("gather", index.width, self.at(index).text, index.width, where)
+
+    def load_run(self, start: Operand, width: int, where: Value | None = None) -> Value:
+        """Consecutive elements, one for each lane."""
+        address = self.at(start).text
+        if where is not None and width > 1:
+            return self._masked_load("load", width, address, 1, where)
+        hint = ", !invariant.load !0" if self.constant else ""
+        instruction = f"load {type_name(self.element, width)}, ptr {address}, align 4{hint}"
+        return _widen(emit(self.element, width, instruction))
+
+    def store(self, index: Operand, value: Operand, where: Value | None = None) -> None:
+        """Write one element for each lane, in the order of the lanes."""
+        index, value = lift(index, WHOLE), lift(value, self.element)
+        if where is None and index.width == 1:
+            self.store_run(index, value)
+            return
+        mask = lift(True, MASK) if where is None else where
+        with each_lane(mask.spread(max(index.width, mask.width))) as lane:
+            self.store_run(index.lane(lane), value.lane(lane))
+
+    def store_run(self, start: Operand, value: Value, where: Value | None = None) -> None:
+        address = self.at(start).text
+        if self.element == INDEX:
+            value = emit(INDEX, value.width, f"trunc {value} to {type_name(INDEX, value.width)}")
+        assert value.kind == self.element, "an array keeps its kind"
+        if where is None:
+            current().append(f"store {value}, ptr {address}, align 4")
+            return
+        value = value.spread(where.width)
+        name = f"llvm.masked.store.{mangled(value.kind, value.width)}.p0"
+        arguments = [(value.type, value.text), ("ptr", address), ("i32", "4")]
+        current().call("void", name, [*arguments, (where.type, where.text)])
+
+    def _masked_load(
+        self, how: str, width: int, address: str, addresses: int, where: Value | None
+    ) -> Value:
+        mask = (lift(True, MASK) if where is None else where).spread(width)
+        result = type_name(self.element, width)
+        name = f"llvm.masked.{how}.{mangled(self.element, width)}.{mangled('ptr', addresses)}"
+        arguments = [(type_name("ptr", addresses), address), ("i32", "4")]
+        arguments += [(mask.type, mask.text), (result, "zeroinitializer")]
+        return _widen(Value(self.element, width, current().call(result, name, arguments)))
+
+
+def _widen(value: Value) -> Value:
+    return value.to(WHOLE) if value.kind == INDEX else value
+
+
+def local(size: int, element: str = REAL) -> Buffer:
+    """An array on the stack, with nothing in it yet."""
+    return Buffer(element, current().allocate(f"[{size} x {element}], align 64"))
+
+
+def table(numbers: Sequence[float]) -> Buffer:
+    """An array of constants, compiled into the kernel."""
+    program, key = current().program, tuple(numbers)
+    name = program.known.setdefault(key, f"@table.{len(program.known)}")
+    elements = ", ".join(str(lift(x)) for x in numbers)
+    program.add(f"{name} = private constant [{len(numbers)} x double] [{elements}]")
+    return Buffer(REAL, name, constant=True)

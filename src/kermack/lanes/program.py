@@ -1,0 +1,81 @@
+"""The text of an LLVM module, and the function in it that is being written."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Program:
+    """Declarations, constants and finished functions."""
+
+    lines: dict[str, None] = field(default_factory=lambda: {"!0 = !{}": None})
+    known: dict[Hashable, Any] = field(default_factory=dict)
+
+    def add(self, text: str) -> None:
+        self.lines[text] = None
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+
+class Function:
+    """The body of one function, as instructions are appended to it."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._numbers = itertools.count()
+        self._entry: list[str] = []
+        self._body: list[str] = []
+
+    def label(self) -> str:
+        return f"b{next(self._numbers)}"
+
+    def append(self, instruction: str) -> None:
+        self._body.append(instruction)
+
+    def assign(self, instruction: str) -> str:
+        name = f"%v{next(self._numbers)}"
+        self._body.append(f"{name} = {instruction}")
+        return name
+
+    def allocate(self, what: str) -> str:
+        """Stack space. LLVM promotes it to registers only if it is reserved at the entry."""
+        name = f"%s{next(self._numbers)}"
+        self._entry.append(f"{name} = alloca {what}")
+        return name
+
+    def call(self, result: str, name: str, arguments: Sequence[tuple[str, str]]) -> str:
+        """Declare and call an intrinsic. Each argument is a type and a name."""
+        self.program.add(f"declare {result} @{name}({', '.join(kind for kind, _ in arguments)})")
+        instruction = f"call {result} @{name}({', '.join(map(' '.join, arguments))})"
+        if result != "void":
+            return self.assign(instruction)
+        self.append(instruction)
+        return ""
+
+    def finish(self, heading: str) -> None:
+        self.program.add("\n".join([f"define {heading} {{", *self._entry, *self._body, "}"]))
+
+
+_current: ContextVar[Function] = ContextVar("function")
+
+
+def current() -> Function:
+    return _current.get()
+
+
+@contextmanager
+def writing(program: Program) -> Iterator[Function]:
+    """Send every instruction emitted inside the block to a new function."""
+    function = Function(program)
+    token = _current.set(function)
+    try:
+        yield function
+    finally:
+        _current.reset(token)

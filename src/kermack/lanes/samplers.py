@@ -1,0 +1,67 @@
+"""Exact samplers of continuous laws. Lanes outside `active` draw nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from kermack.lanes.control import Variable, call, if_any, while_any
+from kermack.lanes.elementary import exp, log1p, log_normal, quarter_turns, sqrt
+from kermack.lanes.streams import STREAM_WORDS, Stream, open_unit
+from kermack.lanes.values import Value, where
+
+
+def exponential(stream: Stream, active: Value | None = None) -> Value:
+    """Mean 1, by inversion."""
+    return -log_normal(stream.uniform(active))
+
+
+def normal_pair(stream: Stream, active: Value | None = None) -> tuple[Value, Value]:
+    """Two independent standard normals (Box and Muller 1958)."""
+    radius = sqrt(2 * exponential(stream, active))
+    bits = stream.bits(active)  # the low bits pick the quadrant, the high bits the angle in it
+    sine, cosine = quarter_turns((open_unit(bits) - 0.5) * (math.pi / 2), bits)
+    return radius * sine, radius * cosine
+
+
+def normal(stream: Stream, active: Value | None = None) -> Value:
+    return normal_pair(stream, active)[0]
+
+
+def subroutine(sampler: Callable[..., Value]) -> Callable[..., Value]:
+    """Emit a long sampler once for a kernel, and call it with the stream's words."""
+
+    def body(*arguments: Value) -> list[Value]:
+        stream = Stream(arguments[:STREAM_WORDS])
+        return [sampler(stream, *arguments[STREAM_WORDS:]), *stream.get()]
+
+    def caller(stream: Stream, *arguments: Value) -> Value:
+        draw, *words = call(body, *stream.get(), *(x.spread(stream.width) for x in arguments))
+        stream.set(words)
+        return draw
+
+    body.__name__, caller.__doc__ = sampler.__name__, sampler.__doc__
+    return caller
+
+
+@subroutine
+def gamma(stream: Stream, shape: Value, active: Value) -> Value:
+    """Scale 1 and a positive, finite shape (Marsaglia and Tsang 2000). Otherwise NaN."""
+    active = active & (shape > 0) & (shape < math.inf)
+    boosted = active & (shape < 1)
+    d = where(boosted, shape + 1, shape) - 1 / 3
+    c = 1 / sqrt(9 * d)
+    draw, pending = Variable(math.nan, stream.width), Variable(active)
+    with while_any(pending) as trying:
+        z, u = normal(stream, trying), stream.uniform(trying)
+        y = c * z
+        rise = y * (3 + y * (3 + y))  # (1 + y)^3 - 1, without cancellation at large shapes
+        accept = Variable(u < 1 - 0.0331 * (z * z) * (z * z))
+        doubtful = trying & (y > -1) & ~accept.get()
+        with if_any(doubtful):
+            accept.set(log_normal(u) < 0.5 * z * z + d * (3 * log1p(y) - rise), doubtful)
+        draw.set(d * (1 + y) * (1 + y) * (1 + y), trying)
+        pending.set(trying & ~accept.get())
+    with if_any(boosted):
+        draw.set(draw.get() * exp(-exponential(stream, boosted) / shape), boosted)
+    return draw.get()

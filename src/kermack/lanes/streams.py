@@ -1,0 +1,62 @@
+"""Random streams: xoshiro256++ (Blackman and Vigna 2021), one for each lane."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.lanes.control import Variable
+from kermack.lanes.values import REAL, Value, intrinsic
+
+STREAM_WORDS = 4
+
+
+def seed_streams(seed: int, numbers: NDArray[np.integer], count: int = 1) -> NDArray[np.uint64]:
+    """A row of starting words for each number: `count` streams that depend on (seed, number).
+
+    Each word is a keyed bijection of the number (two rounds of SplitMix64's mixer), so no two
+    numbers start alike, and neighboring seeds share nothing.
+    """
+    words = STREAM_WORDS * count
+    keys = np.random.SeedSequence(seed).generate_state(2 * words, np.uint64).reshape(words, 2)
+    z = numbers.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
+    for key in keys.T:
+        z = z + key
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        z ^= z >> np.uint64(31)
+    return z
+
+
+class Stream:
+    """Only the lanes that ask for a number advance, so no lane depends on its neighbors."""
+
+    def __init__(self, words: Sequence[Value]) -> None:
+        self._words = [Variable(word) for word in words]
+        self.width = words[0].width
+
+    def get(self) -> list[Value]:
+        return [word.get() for word in self._words]
+
+    def set(self, words: Sequence[Value], where: Value | None = None) -> None:
+        for variable, word in zip(self._words, words, strict=True):
+            variable.set(word, where)
+
+    def bits(self, where: Value | None = None) -> Value:
+        a, b, c, d = self.get()
+        self.set([a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), _rotate(d ^ b, 45)], where)
+        return _rotate(a + d, 23) + a
+
+    def uniform(self, where: Value | None = None) -> Value:
+        return open_unit(self.bits(where))
+
+
+def open_unit(bits: Value) -> Value:
+    """The top 52 bits as the middle of one of 2^52 equal parts of (0, 1): never 0 or 1."""
+    return ((bits >> 12) | (0x3FF << 52)).view(REAL) - (1 - 2.0**-53)
+
+
+def _rotate(x: Value, by: int) -> Value:
+    return intrinsic("fshl", x, x, by)
