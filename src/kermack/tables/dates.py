@@ -1,0 +1,151 @@
+"""Dates as people spell them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import DataError
+from kermack.tables.grid import Cells
+from kermack.tables.numbers import is_missing
+
+Dates = NDArray[np.datetime64]
+ORDERS = ("day-first", "month-first")
+
+# English, German, French, Spanish, Portuguese and Italian. Any unique prefix will do.
+_MONTHS = (
+    "january januar janvier enero janeiro gennaio",
+    "february februar février febrero fevereiro febbraio",
+    "march märz mrz mars marzo março",
+    "april avril abril aprile",
+    "may mai mayo maio maggio",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august août agosto",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dezembro dicembre",
+)
+_PREFIXES = {
+    (name[:length], month)
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+}
+_MONTH = {prefix: month for prefix, month in _PREFIXES if prefix != "jui"}
+
+_CLOCK = re.compile(
+    r"(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *([ap]m)?"
+    r" *(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.]|年|년) ?(\d\d?)(?:[-/.]|月|월) ?(\d\d?)[.日일]?")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_NAME = r"(?P<month>[^\W\d_]{3,10})"
+_GAP = r"(?: de | of |[-/., ]{1,3})"
+_NAMED = (
+    re.compile(rf"{_DAY}{_GAP}?{_NAME}{_GAP}?(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"{_NAME}{_GAP}{_DAY}{_GAP}(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"(?P<year>\d{{4}}){_GAP}{_NAME}{_GAP}{_DAY}"),
+    re.compile(rf"{_NAME}{_GAP}(?P<year>\d{{4}})(?P<day>)"),
+)
+
+
+class Parts(NamedTuple):
+    """A date's fields. Unless `mark` is empty, day and month may be the other way around."""
+
+    year: int
+    month: int
+    day: int
+    seconds: int
+    mark: str = ""
+
+
+def date_parts(cell: str) -> Parts | None:
+    """The fields of a cell that is spelled like a date. A time zone is dropped, not applied."""
+    if not 6 <= len(cell) <= 60:
+        return None
+    text, seconds = _WEEKDAY.sub("", unicodedata.normalize("NFKC", cell).lower()), 0
+    if clock := _CLOCK.search(text):
+        hour, minute, second = (int(field or 0) for field in clock.groups()[:3])
+        if hour > 24 or minute > 59 or second > 60:
+            return None
+        if clock[4]:
+            hour = hour % 12 + 12 * (clock[4] == "pm")
+        text, seconds = text[: clock.start()], 3600 * hour + 60 * minute + second
+    if match := _YEAR_FIRST.fullmatch(text):
+        return Parts(int(match[1]), int(match[2]), int(match[3]), seconds)
+    if match := _YEAR_LAST.fullmatch(text):
+        return Parts(int(match[4]), int(match[3]), int(match[1]), seconds, match[2])
+    for pattern in _NAMED:
+        if (match := pattern.fullmatch(text)) and match["month"] in _MONTH:
+            return Parts(
+                int(match["year"]), _MONTH[match["month"]], int(match["day"] or 1), seconds
+            )
+    return None
+
+
+def parse_dates(cells: Cells, place: Callable[[int], str], *, order: str | None) -> Dates:
+    """A column as datetime64[s], NaT where missing."""
+    texts: list[str] = cells.tolist()
+
+    def at(cell: str) -> str:
+        return f"{place(texts.index(cell))}: '{cell[:60]}'"
+
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(texts))}
+    found: dict[str, Parts] = {}
+    for cell in codes:
+        if not is_missing(cell):
+            compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", cell)
+            parts = date_parts("-".join(compact.groups()) if compact else cell)
+            if parts is None:
+                raise DataError(f"{at(cell)} is not a date. Write dates like 2020-03-31.")
+            found[cell] = parts
+    order = order or _order({cell: parts for cell, parts in found.items() if parts.mark}, at)
+    dates = np.full(len(codes), "NaT", "datetime64[s]")
+    for cell, (year, month, day, seconds, mark) in found.items():
+        if mark and order == "month-first":
+            month, day = day, month
+        if year < 100:
+            year += 2000 if year < 69 else 1900
+        try:
+            dates[codes[cell]] = datetime(year, month, day) + timedelta(seconds=seconds)
+        except (ValueError, OverflowError):
+            how = f' when read with dates = "{order}"' if mark else ""
+            raise DataError(f"{at(cell)} is not a day of the calendar{how}. Correct it.") from None
+    return dates[np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts))]
+
+
+def _order(found: dict[str, Parts], at: Callable[[str], str]) -> str:
+    """Whether the day or the month comes first, if the column proves it."""
+    years, firsts = {p.year for p in found.values()}, {p.day for p in found.values()}
+    if len(years) > max(2, len(firsts)) and max(years) <= 31:
+        raise DataError(
+            f"{at(next(iter(found)))} is ambiguous: its year may come first or last. Write years "
+            'in full or, if the year is last, set dates = "day-first" or dates = "month-first".'
+        )
+    day_first = next((cell for cell, p in found.items() if p.day > 12), None)
+    month_first = next((cell for cell, p in found.items() if p.month > 12 >= p.day), None)
+    if day_first and month_first:
+        raise DataError(
+            f"{at(month_first)} has the month first, but '{day_first}' has the day first. "
+            "Write every date the same way, best like 2020-03-31."
+        )
+    if month_first:
+        return "month-first"
+    # No country writes the month first with points.
+    unsure = next((cell for cell, p in found.items() if p.day != p.month and p.mark != "."), None)
+    if unsure and not day_first:
+        raise DataError(
+            f"{at(unsure)} is ambiguous: no date in the column shows whether the day or the month "
+            'comes first. Set dates = "day-first" or dates = "month-first".'
+        )
+    return "day-first"

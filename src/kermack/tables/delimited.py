@@ -1,0 +1,140 @@
+"""Splits text into cells, finding what separates them."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from kermack.errors import DataError, warn
+from kermack.tables.grid import Grid, gather
+from kermack.tables.kinds import is_value
+
+_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
+# A column named '#' and a spreadsheet error such as #N/A are not comments.
+_COMMENT = re.compile(r"^ *(?:```|#(?![,;\t]|N/A|[A-Z/0]+[!?])).*", re.MULTILINE)
+_WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
+_SAMPLE = 200
+
+
+def split(text: str, name: str) -> tuple[Grid, str]:
+    """The cells of a text, and their separator: empty if there is only one column."""
+    declared = _DECLARED.match(text)
+    if declared:
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    plain = _COMMENT.sub("", text) if "#" in text or "```" in text else text
+    separator = declared[1] if declared else _separator(plain, name)
+    grid = gather(_records(plain, separator, name), name)
+    if len(grid) and len(plain) != len(text) and separator != " ":
+        _warn_of_lost_row(text, grid, separator, name)
+    return grid, separator
+
+
+def _warn_of_lost_row(text: str, grid: Grid, separator: str, name: str) -> None:
+    """A label such as '#1' cannot be told from a row that was commented out."""
+    for number, line in enumerate(_lines(text), 1):
+        if number > grid.rows[0] and re.match(r"#\w", line) and _COMMENT.match(line):
+            cells = line.count(separator) + 1 if separator else 1
+            if cells == grid.widths[0]:
+                warn(
+                    f"{name}, row {number}: '{line.strip()[:40]}' was skipped as a comment. If it "
+                    "is data, put its first cell in quotes; if not, put a space after the '#'."
+                )
+                return
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Lines with their ends, made a piece at a time to keep memory low."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**18) + 1 or len(text)
+        yield from re.findall(r".*\n|.+", text[start:end])
+        start = end
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line and line.isascii():
+        return line.split()
+    return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line.strip())]
+
+
+def _records(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    if separator == " ":
+        yield from enumerate(map(_words, _lines(text)), 1)
+        return
+    delimiter = separator or "\x1f"
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    lines: list[str] = []
+    done = 0
+    try:
+        for record in reader:
+            first, done = done + 1, reader.line_num
+            if done > first:
+                # A stray quote swallows the rows after it, so a row of several lines must be exact.
+                lines = lines or list(_lines(text))
+                span = [line.rstrip() for line in lines[first - 1 : done]]
+                done, last = first - 1, done
+                list(csv.reader(span, delimiter=delimiter, skipinitialspace=True, strict=True))
+                done = last
+            yield first, record
+    except csv.Error:
+        raise DataError(
+            f'{name}, row {done + 1}: a quotation mark (") is not closed, or a cell is far too '
+            "long. Close the quote or delete it."
+        ) from None
+
+
+def _separator(text: str, name: str) -> str:
+    """The separator that gives the most even rows and the most whole numbers and dates."""
+    sample: list[str] = []
+    size = 0
+    for line in itertools.islice(filter(str.strip, _lines(text)), _SAMPLE):
+        sample.append(line.rstrip("\n"))
+        size += len(line)
+        if size > 2**17 and len(sample) > 4:
+            break
+    scores = {separator: _score(sample, separator, name) for separator in "\t;,| "}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else ""
+
+
+def _score(lines: list[str], separator: str, name: str) -> float:
+    try:
+        rows = [
+            _words(line)
+            if separator == " "
+            else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            for line in lines
+        ]
+    except csv.Error:
+        return 0
+    counts = Counter(len(row) for row in rows if len(row) > 1)
+    if not counts:
+        return 0
+    width = max(counts, key=lambda n: (counts[n], n))
+    even = [row for row in rows if len(row) == width]
+    cells = [cell.strip() for row in even[:30] for cell in row[:30]]
+    values = sum(map(is_value, cells)) / len(cells)
+    if separator == " ":
+        if not values or not _spaced(rows, width, name):
+            return 0
+    elif len(rows[0]) == 1 and (
+        (2 * counts.total() <= len(rows) and (not values or counts.total() < 3))
+        or (separator == "," and all(re.fullmatch(r"-?[\d.]+(,\d+)?", s) for s in lines[1:]))
+    ):
+        return 0  # One column, with commas in its names or its numbers.
+    return len(even) / len(rows) + values
+
+
+def _spaced(rows: list[list[str]], width: int, name: str) -> bool:
+    """Whether spaces part columns, rather than the words of names such as 'Ward 3'."""
+    first = next(i for i, row in enumerate(rows) if len(row) == width)
+    if 2 * sum(len(row) == width for row in rows) < len(rows):
+        return False
+    if len({is_value(cell) for cell in rows[first]}) == 1:
+        return True
+    if first:
+        return len(rows[first - 1]) == width - 1 > 1
+    return all(map(is_value, rows[0][1:])) and not name.lower().endswith(".csv")

@@ -1,0 +1,124 @@
+"""Values over time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import DataError, warn
+from kermack.tables.columns import complete_numbers, is_row_count, value_column
+from kermack.tables.grid import Floats, Integers
+from kermack.tables.numbers import NotANumberError
+from kermack.tables.read import read_table
+from kermack.tables.table import Table, fold
+from kermack.tables.text import StrPath
+
+_TIME_NAMES = ("time", "date", "day", "week", "month", "year")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values at strictly rising times, with the row of the file that each came from."""
+
+    times: NDArray[Any]  # float64, or datetime64[s]
+    values: Floats
+    rows: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Every numeric column of a file in order of time, NaN where a value is missing."""
+
+    times: NDArray[Any]  # float64, or datetime64[s]
+    columns: dict[str, Floats]
+
+
+def read_series(
+    path: StrPath, *, time: str | None = None, column: str | None = None, **options: Any
+) -> Series:
+    """One column over time, with no gaps. A file that runs backward is reversed.
+
+    `time` defaults to the first column, and `column` to the only other one that holds numbers.
+    """
+    table = read_table(path, **options).headed(time, column)
+    clock = _time_column(table, time, column)
+    times = _times(table, clock)
+    values = complete_numbers(
+        table, value_column(table, column, [clock]), "Fill it in, or delete the row."
+    )
+    cells = table.text(clock)
+    order = np.argsort(times, kind="stable")
+    if len(same := np.flatnonzero(times[order][1:] == times[order][:-1])):
+        first, second = order[same[0]], order[same[0] + 1]
+        raise DataError(
+            f"{table.place(second, clock)}: the time '{cells[second]}' is repeated from row "
+            f"{table.rows[first]}. Keep one row for each time."
+        )
+    rises = times[1:] > times[:-1]
+    if rises.any() and not rises.all():
+        k = int(np.argmax(rises != (2 * rises.sum() >= len(rises)))) + 1
+        raise DataError(
+            f"{table.place(k, clock)}: the time '{cells[k]}' is out of order, after "
+            f"'{cells[k - 1]}' in row {table.rows[k - 1]}. Correct it, or sort the rows by time."
+        )
+    return Series(times[order], values[order], table.rows[order])
+
+
+def read_observed(path: StrPath, *, time: str | None = None, **options: Any) -> Observed:
+    """Every numeric column over time. One with a faulty cell is left out, with a warning."""
+    table = read_table(path, **options).headed(time)
+    clock = _time_column(table, time, None)
+    times = _times(table, clock)
+    order = np.argsort(times, kind="stable")
+    columns: dict[str, Floats] = {}
+    faults: list[DataError] = []
+    for k, name in enumerate(table.names):
+        if k != clock and table.kind(k) == "numbers" and not is_row_count(table, k):
+            try:
+                columns[name] = table.numbers(name)[order]
+            except NotANumberError as fault:
+                faults.append(fault)
+    if not columns:
+        raise (faults or [DataError(_no_numbers(table, clock))])[0]
+    for left_out in faults:
+        warn(f"{left_out} The column was left out.")
+    return Observed(times[order], columns)
+
+
+def _no_numbers(table: Table, clock: int) -> str:
+    return (
+        f"{table.source}: there is no column of numbers beside the times in "
+        f"'{table.names[clock]}'. Add one, or name the column of times with the option time."
+    )
+
+
+def _time_column(table: Table, time: str | None, column: str | None) -> int:
+    """The first column, unless it is plainly something else and another is plainly the time."""
+    if time is not None:
+        return table.index(time)
+    first = fold(table.names[0])
+    if table.kind(0) == "dates" or first == "t" or any(word in first for word in _TIME_NAMES):
+        return 0
+    taken = table.index(column) if column is not None else None
+    others = [k for k in range(1, table.width) if k != taken]
+    named = [k for k in others if fold(table.names[k]) in _TIME_NAMES]
+    if len(named) == 1:
+        return named[0]
+    if is_row_count(table, 0) and table.width > 2:
+        raise DataError(
+            f"{table.source}: the first column has no name and only counts the rows. "
+            f'Name the column of times, as in time = "{table.names[1]}".'
+        )
+    return 0
+
+
+def _times(table: Table, clock: int) -> NDArray[Any]:
+    times = table.times(clock)
+    if len(gaps := np.flatnonzero(np.isnan(times))):
+        raise DataError(
+            f"{table.place(gaps[0], clock)}: the time is missing. Fill it in, or delete the row."
+        )
+    return times
