@@ -46,7 +46,7 @@ def keep(key: str, code: bytes) -> None:
 
 
 def _drop_oldest() -> None:
-    files = list(folder().glob("*.kernel"))
+    files = list(folder().glob("[0-9a-f]" * 64 + ".kernel"))  # the folder may hold others' files
     if len(files) > MOST_FILES:
         for file in sorted(files, key=lambda file: file.stat().st_mtime)[: -MOST_FILES // 2]:
             file.unlink(missing_ok=True)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.errors import KermackError, listing
 from kermack.lanes import cache
 from kermack.lanes.memory import Buffer
 from kermack.lanes.program import Program, writing
@@ -20,6 +21,10 @@ from kermack.lanes.values import REAL, WHOLE, Value, lift
 
 REALS, WHOLES = f"{REAL}[]", f"{WHOLE}[]"
 """Kinds of argument that are arrays. REAL and WHOLE are single numbers."""
+
+# LLVM aborts on a CPU that it does not know and cannot list those that it does, so KERMACK_CPU is
+# limited to the standard levels. Each has the feature that marks it.
+_X86_LEVELS = {"x86-64": "", "x86-64-v2": "+sse4.2", "x86-64-v3": "+avx2", "x86-64-v4": "+avx512f"}
 
 
 @dataclass(frozen=True)
@@ -54,17 +59,28 @@ def host() -> Target:
 def _host(cpu: str) -> Target:
     llvm = _llvm()
     triple = llvm.get_process_triple()
-    if cpu:
-        return Target(triple, cpu, "+avx2" if cpu == "x86-64-v3" else "")
     try:
-        return Target(triple, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+        features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features on some systems
-        return Target(triple, llvm.get_host_cpu_name())
+        features = ""
+    if not cpu:
+        return Target(triple, llvm.get_host_cpu_name(), features)
+    levels = _X86_LEVELS if triple.startswith("x86_64") else {"generic": ""}
+    usable = [name for name, feature in levels.items() if feature in features]
+    if cpu not in usable:
+        raise KermackError(
+            f"KERMACK_CPU: cannot run code for '{cpu}' on this machine. "
+            f"Unset it, or choose from {listing(usable)}."
+        )
+    return Target(triple, cpu, levels[cpu])
 
 
 def trace(body: Callable[..., Value | None], signature: Sequence[str]) -> str:
     """The LLVM text of `body`, which gets a Buffer or a Value for each kind in the signature."""
     program = Program()
+    # Calls into the C library (memset for a loop, fma on an old CPU) go through a table that the
+    # loader forgets to count. It aborts unless some variable has made it reserve a writable page.
+    program.add("@writable = global i64 1")
     arguments = [
         Buffer(kind[:-2], f"%a{i}") if kind in (REALS, WHOLES) else Value(kind, 1, f"%a{i}")
         for i, kind in enumerate(signature)
@@ -114,7 +130,7 @@ class Kernel:
         self._code = code  # LLVM reads it in place
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        scalars = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
+        scalars: dict[str, Any] = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
         types = [scalars.get(kind, ctypes.c_void_p) for kind in signature]
         address = self._engine.get_function_address("run")
         self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
