@@ -35,17 +35,22 @@ def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
     p = where(flipped, 1 - p, p)
     mean, draw = n * p, Variable(0, stream.width)
     few = active & (mean > 0) & (mean < INVERSION_BELOW)
-    many = active & (mean >= INVERSION_BELOW) & (mean < math.inf)
+    many = active & (mean >= INVERSION_BELOW) & (mean < math.inf) & (p > 0)
     with if_any(few):
-        draw.set(_inversion(stream, n, p, few))
+        draw.set(_inversion(stream, n, p, few), few)
     with if_any(many):
         draw.set(_rejection(stream, n, p, many), many)
     return where(flipped, n - draw.get(), draw.get())
 
 
 def poisson(stream: Stream, mean: Value, active: Value) -> Value:
-    """A binomial of 2^200 trials: no float64 probability tells it from Poisson's law."""
-    return binomial(stream, lift(_ENDLESS), minimum(mean * (1 / _ENDLESS), 0.5), active)
+    """A binomial of 2^200 trials: no float64 probability tells it from Poisson's law.
+
+    From 2^120 on, every draw would round to the mean. Such a mean, or NaN, is returned as it is.
+    """
+    ordinary = mean < 2.0**120
+    draw = binomial(stream, lift(_ENDLESS), mean * (1 / _ENDLESS), active & ordinary)
+    return where(active & ~ordinary, mean, draw)
 
 
 def _inversion(stream: Stream, n: Value, p: Value, active: Value) -> Value:
@@ -73,21 +78,14 @@ def _rejection(stream: Stream, n: Value, p: Value, active: Value) -> Value:
 
     One doubtful lane makes every lane pay for the full test, so doubt must be rare.
     """
-    sd = sqrt(n * p * (1 - p))
-    b = fma(sd, 2.53, 1.15)
-    a = fma(b, 0.0248, fma(p, 0.01, -0.0873))
-    height = (2.83 + 5.1 / b) * sd
-    mode = floor((n + 1) * p)
-    center = fma(n, p, -mode) + 0.5
+    hat = Hat(n, p)
+    mode = hat.mode
     squeeze = Squeeze(n, p, mode)
     offset, pending = Variable(0, stream.width), Variable(active)
     with while_any(pending) as trying:
-        u, v = stream.uniform(trying) - 0.5, stream.uniform(trying)
-        inverse = 1 / (0.5 - abs(u))
-        d = floor(fma(fma(2 * a, inverse, b), u, center))
-        level = log_normal(v * height / fma(a * inverse, inverse, b))
+        d, level = hat.propose(stream.uniform(trying) - 0.5, stream.uniform(trying))
         low, high = squeeze.bounds(d)
-        accept = Variable(level <= low)
+        accept = Variable(~(level > low))  # a bound that overflows must not trap the lane here
         doubtful = trying & (level > low) & (level <= high) & (d >= -mode) & (d <= n - mode)
         with if_any(doubtful, rare=True):
             exact = call(log_mass_ratio, n, p, mode, d)[0]
@@ -95,6 +93,24 @@ def _rejection(stream: Stream, n: Value, p: Value, active: Value) -> Value:
         offset.set(d, trying)
         pending.set(trying & ~accept.get())
     return mode + offset.get()
+
+
+class Hat:
+    """Hörmann's curve above f(mode + d) / f(mode), for the binomial mass f with p <= 1/2."""
+
+    def __init__(self, n: Value, p: Value) -> None:
+        sd = sqrt(n * p * (1 - p))
+        self.b = fma(sd, 2.53, 1.15)
+        self.a = fma(self.b, 0.0248, fma(p, 0.01, -0.0873))
+        self.height = (2.83 + 5.1 / self.b) * sd
+        self.mode = floor((n + 1) * p)
+        self.center = fma(n, p, -self.mode) + 0.5
+
+    def propose(self, u: Value, v: Value) -> tuple[Value, Value]:
+        """A point under the curve, as d and a log height, for u in (-1/2, 1/2) and v in (0, 1)."""
+        inverse = 1 / (0.5 - abs(u))
+        d = floor(fma(fma(2 * self.a, inverse, self.b), u, self.center))
+        return d, log_normal(v * self.height / fma(self.a * inverse, inverse, self.b))
 
 
 class Squeeze:
@@ -140,12 +156,19 @@ def log_mass_ratio(n: Value, p: Value, mode: Value, d: Value) -> list[Value]:
     """log f(mode + d) / f(mode), arranged so that large n loses no digits."""
     x, above = mode + d, n - mode
     return [
-        d * log_normal(p * (above + 1) / ((1 - p) * (mode + 1)))
-        - (x + 0.5) * log1p(d / (mode + 1))
-        - (above - d + 0.5) * log1p(-d / (above + 1))
+        d * log1p((fma(n, p, -mode) + fma(2, p, -1)) / ((1 - p) * (mode + 1)))
+        - (_deviance(mode + 1, d) + _deviance(above + 1, -d))
         + (stirling_tail(mode) - stirling_tail(x))
         + (stirling_tail(above) - stirling_tail(above - d))
     ]
+
+
+def _deviance(m: Value, d: Value) -> Value:
+    """(m + d - 1/2) log(1 + d/m) - d, with the two large terms canceled by hand (Loader 2000)."""
+    v = d / fma(2, m, d)  # the logarithm is 2 atanh(v)
+    series = v * v * v * polynomial(v * v, [2 / power for power in range(3, 21, 2)])
+    beyond_linear = where(abs(v) < 0.15, series, log_normal((m + d) / m) - 2 * v)
+    return fma(m + d - 0.5, beyond_linear, v * (d - 1))
 
 
 def _exact_tail(x: int) -> float:

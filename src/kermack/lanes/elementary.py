@@ -15,7 +15,8 @@ _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(9)]
-_ATANH = [2 / n for n in range(3, 23, 2)]
+_ATANH = [2 / n for n in range(1, 27, 2)]  # of log((1 + z) / (1 - z)) / z, in powers of z^2
+_EXP = [1 / math.factorial(n) for n in range(2, 14)]  # of (exp(x) - 1 - x) / x^2
 
 
 def fma(a: Operand, b: Operand, c: Operand) -> Value:
@@ -37,7 +38,8 @@ def ceil(x: Operand) -> Value:
 
 def rint(x: Operand) -> Value:
     """The nearest whole number, with halves to even."""
-    return intrinsic("roundeven", x)
+    # Without SSE4.1 this is a call into the C library, and many of those lack roundeven.
+    return intrinsic("rint", x)
 
 
 def minimum(a: Value, b: Operand) -> Value:
@@ -78,11 +80,25 @@ def log_normal(x: Value) -> Value:
     """The logarithm of a number known to be positive, finite and not subnormal."""
     exponent, mantissa = _split(x)
     z = (mantissa - 1) / (mantissa + 1)
-    return fma(exponent, math.log(2), z * polynomial(z * z, [2, *_ATANH[:-1]]))
+    return fma(exponent, math.log(2), z * polynomial(z * z, _ATANH[:10]))
+
+
+def _long_sum(large: Value, small: Value) -> tuple[Value, Value]:
+    """A rounded sum and what rounding dropped (Dekker 1971). `large` may also be 0."""
+    total = large + small
+    return total, small - (total - large)
+
+
+def _long_product(a: Value, b: Operand) -> tuple[Value, Value]:
+    product = a * b
+    return product, fma(a, b, -product)
 
 
 def _long_log(x: Value) -> tuple[Value, Value]:
-    """The logarithm as a rounded value and the small remainder that rounding dropped."""
+    """The logarithm as a rounded value and the small remainder that rounding dropped.
+
+    A power multiplies its error by up to 745, so the first two terms keep their remainders.
+    """
     tiny = x < 2.0**-1022
     exponent, mantissa = _split(where(tiny, x * 2.0**54, x))
     exponent = where(tiny, exponent - 54, exponent)
@@ -90,13 +106,18 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     inverse = 1 / (f + 2)
     z = f * inverse
     z_rest = fma(-z, f, fma(-2, z, f)) * inverse
-    head = fma(exponent, _LN2[0], 2 * z)
-    rest = (2 * z - fma(-exponent, _LN2[0], head)) + fma(exponent, _LN2[1], 2 * z_rest)
-    rest = fma(z * z * z, polynomial(z * z, _ATANH), rest)
-    total = head + rest
+    square, square_rest = _long_product(z, z)
+    cube, cube_rest = _long_product(square, z)
+    cubic, cubic_rest = _long_product(cube, 2 / 3)
+    cubic_rest = fma(fma(square_rest, z, cube_rest), 2 / 3, fma(cube, 2.0**-53 / 3, cubic_rest))
+    head, first_rest = _long_sum(exponent * _LN2[0], 2 * z)
+    head, second_rest = _long_sum(head, cubic)
+    slope = polynomial(square, [2, 2, 2])
+    rest = fma(z_rest, slope, fma(exponent, _LN2[1], first_rest + second_rest + cubic_rest))
+    total, rest = _long_sum(head, fma(cube * square, polynomial(square, _ATANH[2:]), rest))
     ordinary = (x > 0) & (x < math.inf)
     edge = where(x.equals(0), -math.inf, where(x > 0, x, math.nan))
-    return where(ordinary, total, edge), where(ordinary, rest - (total - head), 0)
+    return where(ordinary, total, edge), where(ordinary, rest, 0)
 
 
 def log(x: Value) -> Value:
@@ -109,30 +130,35 @@ def log1p(x: Value) -> Value:
     return log_normal(rounded) + (x - (rounded - 1)) / rounded
 
 
-def _reduced_exp(x: Value, extra: Operand | None = None) -> tuple[Value, Value]:
-    """n and r with exp(x + extra) = 2^n * (1 + r). n is in the low bits, as _ROUNDER leaves it."""
+def _reduced_exp(x: Value) -> tuple[Value, Value]:
+    """n and r with exp(x) = 2^n * (1 + r). n is in the low bits, as _ROUNDER leaves it."""
     shifted = fma(x, 1 / math.log(2), _ROUNDER)
     n = shifted - _ROUNDER
     rest = fma(n, -_LN2[1], fma(n, -_LN2[0], x))
-    rest = rest if extra is None else rest + extra
-    series = polynomial(rest, [1 / math.factorial(power) for power in range(2, 14)])
-    return shifted, fma(rest * rest, series, rest)
+    return shifted, fma(rest * rest, polynomial(rest, _EXP), rest)
 
 
 def _two_to(shifted: Value) -> Value:
     return ((shifted.view(WHOLE) + 1023) << 52).view(REAL)
 
 
-def _long_exp(x: Value, extra: Value) -> list[Value]:
-    inside = where(x < -750, -750, where(x > 710, 710, x))
-    shifted, r = _reduced_exp(inside, where(abs(x) < 750, extra, 0))
-    # Scaling in two halves reaches both the subnormal numbers and infinity.
+def _clip_exponent(x: Value) -> Value:
+    return where(x < -750, -750, where(x > 710, 710, x))
+
+
+def _scale(x: Value, shifted: Value) -> Value:
+    """x * 2^n, in two halves so as to reach both the subnormal numbers and infinity."""
     half = fma(shifted - _ROUNDER, 0.5, _ROUNDER)
-    return [(1 + r) * _two_to(half) * _two_to(shifted - half + _ROUNDER)]
+    return x * _two_to(half) * _two_to(shifted - half + _ROUNDER)
+
+
+def _exp(x: Value) -> list[Value]:
+    shifted, r = _reduced_exp(_clip_exponent(x))
+    return [_scale(1 + r, shifted)]
 
 
 def exp(x: Value) -> Value:
-    return call(_long_exp, x, lift(0))[0]
+    return call(_exp, x)[0]
 
 
 def exp_normal(x: Value) -> Value:
@@ -153,19 +179,31 @@ def tanh(x: Value) -> Value:
     return intrinsic("copysign", rise / (2 - rise), x)
 
 
+def _long_exp(x: Value, extra: Value) -> Value:
+    """exp(x + extra), near enough before its last rounding that a result which fits is exact."""
+    x, extra = _clip_exponent(x), where(abs(x) < 750, extra, 0)
+    shifted = fma(x, 1 / math.log(2), _ROUNDER)
+    n = shifted - _ROUNDER
+    large, small = fma(n, -_LN2[0], x), fma(n, -_LN2[1], extra)
+    head, dropped = _long_sum(lift(1), large)
+    rest = large + small
+    return _scale(head + fma(rest * rest, polynomial(rest, _EXP), dropped + small), shifted)
+
+
 def _power(x: Value, y: Value) -> list[Value]:
     head, rest = _long_log(abs(x))
-    product = y * head
-    size = _long_exp(product, fma(y, rest, fma(y, head, -product)))[0]
+    product, product_rest = _long_product(y, head)
+    size = _long_exp(product, fma(y, rest, product_rest))
     whole = floor(y).equals(y)
-    # Whole powers of whole numbers are counts, which floor and == must see exactly.
-    size = where(whole & (y > 0) & floor(x).equals(x), rint(size), size)
     odd = whole & floor(y * 0.5).differs(y * 0.5)
-    signed = where(x < 0, where(odd, -size, where(whole, size, math.nan)), size)
-    return [where(y.equals(0) | x.equals(1), 1, signed)]
+    signed = where(odd, intrinsic("copysign", size, x), size)
+    signed = where((x < 0) & (x > -math.inf) & ~whole, math.nan, signed)
+    one = y.equals(0) | x.equals(1) | (x.equals(-1) & whole & ~odd)
+    return [where(one, 1, signed)]
 
 
 def power(x: Value, y: Value) -> Value:
+    """As C's pow. It is exact where float64 holds the result, so floor and == can trust it."""
     return call(_power, x, y)[0]
 
 
