@@ -1,8 +1,8 @@
 """Assertions that a sample of independent draws follows a law.
 
-When the law is right, each assertion fails by chance with probability FALSE_ALARM. That is exact
-for `assert_share` and `assert_follows`. The others rest on the central limit theorem: give them
-thousands of draws, and more if the law is very skewed. Set KERMACK_TEST_SEED for fresh draws.
+When the law is right, each assertion fails by chance with probability FALSE_ALARM. That is a strict
+bound for `assert_share` and `assert_follows`. The others rest on the central limit theorem: give
+them thousands of draws, and more if the law is very skewed. Set KERMACK_TEST_SEED for fresh draws.
 """
 
 import os
@@ -52,8 +52,12 @@ def assert_counts_follow(sample, law):
 
 def assert_follows(sample, cdf):
     """Kolmogorov-Smirnov, for a continuous law: a cdf or a frozen SciPy distribution."""
-    result = stats.ks_1samp(_numbers(sample), getattr(cdf, "cdf", cdf))
-    _judge(result.pvalue, f"cdf off by {result.statistic:.3g} at {result.statistic_location:.6g}")
+    sample = np.sort(_numbers(sample))
+    size = len(sample)
+    gaps = abs(getattr(cdf, "cdf", cdf)(sample) - (np.arange(size) + 0.5) / size) + 0.5 / size
+    # Massart's bound holds at every size, and is far quicker than the exact tail.
+    bound = 2 * np.exp(-2 * size * gaps.max() ** 2)
+    _judge(bound, f"cdf off by {gaps.max():.3g} at {sample[gaps.argmax()]:.6g}")
 
 
 def assert_same_law(a, b):
