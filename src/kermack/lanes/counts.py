@@ -153,13 +153,13 @@ class Squeeze:
 
 
 def log_mass_ratio(n: Value, p: Value, mode: Value, d: Value) -> list[Value]:
-    """log f(mode + d) / f(mode), arranged so that large n loses no digits."""
+    """log f(mode + d) / f(mode) for 16 <= mode <= n - 16. Large n loses no digits."""
     x, above = mode + d, n - mode
     return [
         d * log1p((fma(n, p, -mode) + fma(2, p, -1)) / ((1 - p) * (mode + 1)))
         - (_deviance(mode + 1, d) + _deviance(above + 1, -d))
-        + (stirling_tail(mode) - stirling_tail(x))
-        + (stirling_tail(above) - stirling_tail(above - d))
+        + (_series_tail(mode) - stirling_tail(x))
+        + (_series_tail(above) - stirling_tail(above - d))
     ]
 
 
@@ -179,9 +179,12 @@ def _exact_tail(x: int) -> float:
 _SMALL_TAILS = [_exact_tail(x) for x in range(16)]
 
 
+def _series_tail(x: Value) -> Value:
+    r = 1 / (x + 1)
+    return r * polynomial(r * r, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+
+
 def stirling_tail(x: Value) -> Value:
     """log x! less its Stirling form about x + 1, for whole x."""
-    r = 1 / (x + 1)
-    series = r * polynomial(r * r, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
     small = (x >= 0) & (x < len(_SMALL_TAILS))
-    return where(small, table(_SMALL_TAILS).load(where(small, x, 0).to(WHOLE)), series)
+    return where(small, table(_SMALL_TAILS).load(where(small, x, 0).to(WHOLE)), _series_tail(x))
