@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from kermack.errors import DataError, warn
 from kermack.tables.grid import Grid, gather
-from kermack.tables.kinds import is_value
+from kermack.tables.kinds import is_value, names_labels
 
 _DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 # A column named '#' and a spreadsheet error such as #N/A are not comments.
@@ -133,8 +133,12 @@ def _spaced(rows: list[list[str]], width: int, name: str) -> bool:
     first = next(i for i, row in enumerate(rows) if len(row) == width)
     if 2 * sum(len(row) == width for row in rows) < len(rows):
         return False
+    if width == 2 and len(rows) > first + 2:
+        starts = {row[0] for row in rows[first + 1 :]}
+        if len(starts) == 1 or (names_labels(" ".join(rows[first])) and name.endswith(".csv")):
+            return False
     if len({is_value(cell) for cell in rows[first]}) == 1:
         return True
     if first:
         return len(rows[first - 1]) == width - 1 > 1
-    return all(map(is_value, rows[0][1:])) and not name.lower().endswith(".csv")
+    return is_value(rows[0][-1]) and not name.lower().endswith(".csv")

@@ -22,9 +22,9 @@ def is_value(cell: str) -> bool:
 
 
 def mostly_values(cells: Iterable[str]) -> bool:
-    """Whether numbers and dates are the greater part of the cells that are not missing."""
+    """Whether numbers and dates are at least half of the cells that are not missing."""
     present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_value, present)) > len(present)
+    return 2 * sum(map(is_value, present)) >= len(present) > 0
 
 
 def names_labels(cell: str) -> bool:

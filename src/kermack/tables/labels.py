@@ -44,7 +44,16 @@ def read_labels(path: StrPath, *, column: str | None = None, **options: Any) -> 
 
 def _default_column(table: Table, stem: str) -> int:
     if table.width > 1:
-        return int(is_row_count(table, 0) and names_labels(table.names[1]))
+        if is_row_count(table, 0) and names_labels(table.names[1]):
+            return 1
+        named = [name for name in table.names if names_labels(name)]
+        first = table.header[0] if table.header else ""
+        if first and named and first not in named and table.kind(0) == "numbers":
+            warn(
+                f"{table.source}: the labels were taken from the first column, '{first}', which "
+                f'holds numbers. Name the column to be sure, as in column = "{named[0]}".'
+            )
+        return 0
     name = table.names[0]
     if table.header and table.kind(0) == "text":
         cells = table.sample(0)
@@ -59,7 +68,9 @@ def _default_column(table: Table, stem: str) -> int:
 
 
 def _loose(label: str) -> str:
-    """A label without what programs change unasked: case, dashes, or 12 written as 12.0."""
+    """A label without what programs change unasked: case, dashes, or 12 as 12.0 or 1.2E+01."""
+    if re.fullmatch(r"\d(?:\.\d+)?[eE]\+\d\d", label):
+        label = repr(float(label))
     return re.sub(r"^(-?\d+)\.0+$", r"\1", fold(label))
 
 
@@ -133,7 +144,7 @@ class Axis:
         else:
             mend = suggestion(cell, self.labels)
         others = f" Also unknown: {listing(unknown[1:], 6)}." if len(unknown) > 1 else ""
-        return f"unknown label '{cell[:60]}'. {mend}{others}"
+        return f"unknown label {cell[:60]!r}. {mend}{others}"
 
     def match_once(
         self, cells: Cells, place: Callable[[int], str], source: str, what: str

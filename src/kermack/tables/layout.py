@@ -27,7 +27,10 @@ def find_table(grid: Grid, source: str, separator: str | None, *, row_names: boo
     body = [grid.row(i)[:_LOOK] for i in range(top + 1, min(top + 21, len(grid)))]
     width = max(map(len, [first[:_LOOK], *body]))
     valued = [mostly_values(row[k] for row in body if k < len(row)) for k in range(width)]
-    headed = _is_header(first, valued)
+    if not body:
+        valued = list(map(is_value, first[:_LOOK]))
+    cornerless = len(first) > 1 and _lacks_corner(grid, top, first)
+    headed = cornerless or _is_header(first, valued)
     start = top + headed
     subheader: list[str] = []
     if headed and len(body) > 1 and _is_subheader(body[0], valued):
@@ -40,10 +43,8 @@ def find_table(grid: Grid, source: str, separator: str | None, *, row_names: boo
         )
     used = grid.used[start:end]
     width = max(len(first), min(int(grid.widths[top]), int(used.max())))
-    if headed and (used == len(first) + 1).all() and first[0]:
-        sides = (grid.row(i)[0] for i in range(start, min(end, start + len(first) + 1)))
-        if row_names or set(sides) == set(first):
-            first, width = ["", *first], len(first) + 1
+    if headed and first[0] and (row_names or cornerless) and (used == len(first) + 1).all():
+        first, width = ["", *first], len(first) + 1
     check_size((end - start) * width, source)
     _check_widths(grid, source, separator, slice(start, end), width, valued)
     return Table(
@@ -93,6 +94,14 @@ def _top(grid: Grid, source: str) -> int:
         elif not (apart and not is_value(words[0]) and header_follows(i)):
             return i
     return len(rows) - 1
+
+
+def _lacks_corner(grid: Grid, top: int, first: list[str]) -> bool:
+    """Whether a matrix's header is one cell short, and holds the labels that start its rows."""
+    below = slice(top + 1, top + 1 + len(first))
+    sides = grid.cells[grid.starts[below]].tolist()
+    wider = bool((grid.used[below] == len(first) + 1).all())
+    return wider and len(set(sides)) == len(sides) > 1 and set(sides) <= set(first)
 
 
 def _is_header(row: list[str], valued: list[bool]) -> bool:

@@ -26,7 +26,8 @@ def read_vector(
     table: Table, axis: Axis, column: str | None, labels: Sequence[str] | None, *, negative: bool
 ) -> Entries:
     """One value for each label."""
-    if len(table) == 1 < len(axis) and column is None and labels is None and table.width > 2:
+    wide = table.width > 2 or table.kind(0) == "numbers"
+    if len(table) == 1 < min(len(axis), table.width) and wide and not (column or labels):
         return _across(table, axis, negative=negative)
     k = table.index(labels[0]) if labels else _label_column(table, axis, column)
     if k is None:
@@ -68,7 +69,7 @@ def _label_column(table: Table, axis: Axis, column: str | None) -> int | None:
     if table.width == 1:
         labeled = table.header and names_labels(table.header[0]) and column is None
         return 0 if labeled and axis.share(table.sample(0)) == 1 else None
-    free = _free_columns(table, column)
+    free = _free_columns(table, [axis], column)
     shares = {k: axis.share(table.sample(k)) for k in free}
     if shares and max(shares.values()) >= 0.5:
         return _pick(table, [axis], column)[0]
@@ -84,16 +85,25 @@ def _label_column(table: Table, axis: Axis, column: str | None) -> int | None:
     return None
 
 
-def _free_columns(table: Table, column: str | None) -> list[int]:
+def _free_columns(table: Table, axes: Sequence[Axis], column: str | None) -> list[int]:
     """The columns that might hold labels."""
     if column is not None:
         return [k for k in range(table.width) if k != table.index(column)]
-    return [k for k, name in enumerate(table.names) if not _VALUE.fullmatch(fold(name))]
+    names = [fold(name) for name in table.names]
+    free = [k for k, name in enumerate(names) if not _VALUE.fullmatch(name)]
+    last = table.width - 1
+    if len(free) < table.width or table.kind(last) != "numbers":
+        return free
+    # Values may equal short codes by chance, so the last column is theirs unless it is plainly not.
+    named = names_labels(names[last]) or _FROM.search(names[last]) or _TO.search(names[last])
+    coded = all(len(cell) > 3 or cell.startswith("0") for cell in table.sample(last))
+    first_fits = any(axis.share(table.sample(0)) for axis in axes)
+    return free if named or (coded and not first_fits) else free[:-1]
 
 
 def _pick(table: Table, axes: Sequence[Axis], column: str | None) -> list[int]:
     """For each axis, the column that matches its labels best."""
-    free = _free_columns(table, column)
+    free = _free_columns(table, axes, column)
     if table.width > len(axes) + 1:
         free = [k for k in free if not is_row_count(table, k) or len(axes) == 1]
     names = [fold(name) for name in table.names]

@@ -22,6 +22,8 @@ def is_matrix(table: Table, down: Axis, across: Axis) -> bool:
     if table.header:
         if across.share(table.header[1:200]) >= 0.5 or down.share(table.header[1:200]) >= 0.5:
             return True
+        if table.width == 3 and table.kind(1) == "text":
+            return False
         samples = [table.sample(k) for k in range(min(table.width, 20))]
         return sum(max(down.share(s), across.share(s)) >= 0.5 for s in samples) < 2
     if table.width > 3:
@@ -44,7 +46,7 @@ def is_matrix(table: Table, down: Axis, across: Axis) -> bool:
 
 def read_matrix(table: Table, down: Axis, across: Axis, *, negative: bool) -> Entries:
     """The non-zero entries of a matrix whose rows are `down` and whose columns are `across`."""
-    table = _with_numeric_header(table, down, across)
+    table = _with_labels_first(_with_numeric_header(table, down, across), down, across)
     side = _has_row_labels(table, down, across)
     columns = list(range(side, table.width))
     if table.header:  # Remarks beside the matrix are no part of it.
@@ -99,17 +101,26 @@ def _with_numeric_header(table: Table, down: Axis, across: Axis) -> Table:
     return table
 
 
+def _with_labels_first(table: Table, down: Axis, across: Axis) -> Table:
+    """Moves row labels that were written to the right of the matrix to its left."""
+    for k in range(max(1, len(across)), min(table.width, len(across) + 5)):
+        free = across.find(table.header[k]) < 0 if table.header else table.kind(k) == "text"
+        if free and down.share(table.sample(k)) > max(0.5, down.share(table.sample(0))):
+            order = [k, *range(k), *range(k + 1, table.width)]
+            header = table.header and tuple(table.header[j] for j in order)
+            return replace(table, cells=table.cells[:, order], header=header)
+    return table
+
+
 def _has_row_labels(table: Table, down: Axis, across: Axis) -> bool:
     if table.kind(0) in ("text", "dates"):
         return True
     cells = table.sample(0)
     if table.header:
         corner = table.header[0]
-        return (
-            not corner
-            or (not across.share([corner]) and (table.width > len(across) or _spells(down, cells)))
-            or (table.width == len(across) + 1 and _spells(down, cells))
-        )
+        if corner and across.share([corner]):
+            return table.width == len(across) + 1 and _spells(down, cells)
+        return not corner or table.width > len(across) or _spells(down, cells)
     one_over = table.width == len(across) + 1 and len(set(cells)) == len(cells)
     return (one_over and down.share(cells) > 0.5) or _spells(down, cells)
 

@@ -29,7 +29,11 @@ _SAVE = "Save the file as UTF-8"
 
 def read_text(path: StrPath, *, limit: int) -> str:
     """A user's text file of at most `limit` bytes, with `\\n` for every line ending."""
-    return decode(read_bytes(path, limit=limit), os.fspath(path))
+    text = decode(read_bytes(path, limit=limit), os.fspath(path))
+    # A code fence that was copied along with the text. Its lines stay, to keep the numbering.
+    if text.startswith("```") and "\n" in text and text.rstrip().endswith("\n```"):
+        return text[text.index("\n") : text.rindex("```")]
+    return text
 
 
 def read_bytes(path: StrPath, *, limit: int) -> bytes:
