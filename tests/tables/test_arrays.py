@@ -104,6 +104,14 @@ def test_long_form(save):
     assert dense(path, axes, column="v")[0, 1, 0] == 9
 
 
+def test_a_long_edge_list(save):
+    axis = [f"p{k}" for k in range(510)]
+    text = "from,to,n\n" + "".join(f"{a},{b},{k + 1}\n" for a in axis for k, b in enumerate(axis))
+    assert_array_equal(dense(save(text), [axis, axis]), np.tile(np.arange(1, 511), (510, 1)))
+    with pytest.raises(DataError, match=r"row 260103.*unknown label 'q'"):
+        read_array(save(text + "\np1,q,1"), [axis, axis])
+
+
 def test_an_edge_list_stays_sparse(save):
     axis = [f"p{k}" for k in range(300_000)]
     keys, values = read_array(save("from,to,n\np299999,p1,2\np0,p5,3\n"), [axis, axis])

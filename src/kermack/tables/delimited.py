@@ -8,8 +8,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from kermack.errors import DataError, warn
-from kermack.tables.grid import Grid, gather
+from kermack.tables.grid import Batch, Grid, batched, gather
 from kermack.tables.kinds import is_value, names_labels
 
 _DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
@@ -26,7 +28,10 @@ def split(text: str, name: str) -> tuple[Grid, str]:
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     plain = _COMMENT.sub("", text) if "#" in text or "```" in text else text
     separator = declared[1] if declared else _separator(plain, name)
-    grid = gather(_records(plain, separator, name), name)
+    if separator == " " or '"' in plain:
+        grid = gather(batched(_records(plain, separator, name)), name)
+    else:
+        grid = gather(_unquoted(plain, separator or "\x00"), name)
     if len(grid) and len(plain) != len(text) and separator != " ":
         _warn_of_lost_row(text, grid, separator, name)
     return grid, separator
@@ -45,13 +50,30 @@ def _warn_of_lost_row(text: str, grid: Grid, separator: str, name: str) -> None:
                 return
 
 
-def _lines(text: str) -> Iterator[str]:
-    """Lines with their ends, made a piece at a time to keep memory low."""
+def _pieces(text: str) -> Iterator[str]:
+    """The text in runs of whole lines, to keep memory low."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + 2**18) + 1 or len(text)
-        yield from re.findall(r".*\n|.+", text[start:end])
+        yield text[start:end]
         start = end
+
+
+def _lines(text: str) -> Iterator[str]:
+    return itertools.chain.from_iterable(re.findall(r".*\n|.+", piece) for piece in _pieces(text))
+
+
+def _unquoted(text: str, separator: str) -> Iterator[Batch]:
+    """The fast path for a text with no quotes, which needs no Python code for each row."""
+    first = 1
+    for piece in _pieces(text):
+        lines = piece.removesuffix("\n").split("\n")
+        cells = separator.join(lines).split(separator)
+        if not piece.isascii() or " " in piece or ("\t" in piece and separator != "\t"):
+            cells = list(map(str.strip, cells))
+        counts = np.fromiter(map(str.count, lines, itertools.repeat(separator)), np.int64)
+        yield cells, counts + 1, np.arange(first, first + len(lines))
+        first += len(lines)
 
 
 def _words(line: str) -> list[str]:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kermack.errors import DataError
 
 Cells = NDArray[Any]  # Of dtype TEXT.
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Batch = tuple[list[str], ArrayLike, ArrayLike]  # Cells end to end, row widths and row numbers.
 
 TEXT = np.dtypes.StringDType()
 MOST_BYTES = 256 * 2**20
@@ -62,25 +62,35 @@ def check_size(cells: int, name: str) -> None:
         )
 
 
-def gather(records: Iterable[tuple[int, Sequence[str]]], name: str) -> Grid:
-    """A grid from numbered rows, with cells trimmed and empty rows left out."""
-    parts: list[Cells] = []
-    pending: list[str] = []
-    numbers, lengths, count = array("q"), array("q"), 0
+def batched(records: Iterable[tuple[int, Sequence[str]]]) -> Iterator[Batch]:
+    """Numbered rows in batches, with their cells trimmed."""
+    cells: list[str] = []
+    widths: list[int] = []
+    rows: list[int] = []
     for number, record in records:
         if record:
-            pending += record
-            numbers.append(number)
-            lengths.append(len(record))
-            if len(pending) > 2**16:
-                count += len(pending)
-                check_size(count, name)
-                parts.append(np.array(list(map(str.strip, pending)), TEXT))
-                pending.clear()
-    parts.append(np.array(list(map(str.strip, pending)), TEXT))
-    cells = np.concatenate(parts)
+            cells += record
+            widths.append(len(record))
+            rows.append(number)
+            if len(cells) > 2**16:
+                yield list(map(str.strip, cells)), widths, rows
+                cells, widths, rows = [], [], []
+    yield list(map(str.strip, cells)), widths, rows
+
+
+def gather(batches: Iterable[Batch], name: str) -> Grid:
+    """A grid from batches of rows, with empty rows left out."""
+    none = np.empty(0, np.int64)
+    parts: list[tuple[Cells, Integers, Integers]] = [(np.empty(0, TEXT), none, none)]
+    count = 0
+    for texts, lengths, numbers in batches:
+        count += len(texts)
+        check_size(count, name)
+        parts.append(
+            (np.array(texts, TEXT), np.array(lengths, np.int64), np.array(numbers, np.int64))
+        )
+    cells, widths, rows = map(np.concatenate, zip(*parts, strict=True))
     del parts
-    widths, rows = np.array(lengths, np.int64), np.array(numbers, np.int64)
     starts = np.cumsum(widths) - widths
     ends = np.arange(1, len(cells) + 1, dtype=np.int32)
     ends[cells == ""] = 0

@@ -113,10 +113,7 @@ class Axis:
 
     def match(self, cells: Cells, place: Callable[[int], str]) -> Integers:
         """The position of every cell, each of which must be a label."""
-        found = np.empty(len(cells), np.int64)
-        for start in range(0, len(cells), 2**16):
-            part = cells[start : start + 2**16].tolist()
-            found[start : start + 2**16] = list(map(self._exact.get, part, itertools.repeat(-1)))
+        found = self._positions(cells)
         misses = np.flatnonzero(found < 0)
         texts: list[str] = cells[misses].tolist()
         second = {cell: self.find(cell) for cell in dict.fromkeys(texts)}
@@ -124,6 +121,19 @@ class Axis:
             raise DataError(f"{place(misses[texts.index(unknown[0])])}: {self._fault(unknown)}")
         found[misses] = [second[cell] for cell in texts]
         return found
+
+    def _positions(self, cells: Cells) -> Integers:
+        """The position of each cell that is exactly a label, and -1 for the rest."""
+        if len(cells) < 250_000:
+            found = map(self._exact.get, cells.tolist(), itertools.repeat(-1))
+            return np.fromiter(found, np.int64, len(cells))
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        parts = (cells[start : start + 2**16].tolist() for start in range(0, len(cells), 2**16))
+        texts = pa.chunked_array([pa.array(part, pa.string()) for part in parts])
+        positions = pc.index_in(texts, value_set=pa.array(list(self.labels), pa.string()))
+        return np.array(positions.fill_null(-1), np.int64)
 
     def _fault(self, unknown: list[str]) -> str:
         cell = unknown[0]

@@ -8,7 +8,7 @@ import zipfile
 from datetime import datetime
 
 from kermack.errors import DataError, listing, suggestion
-from kermack.tables.grid import MOST_BYTES, Grid, check_size, gather
+from kermack.tables.grid import MOST_BYTES, Grid, batched, check_size, gather
 from kermack.tables.text import size_text
 
 _MOST_UNPACKED = 4 * MOST_BYTES
@@ -41,7 +41,7 @@ def read_sheet(data: bytes, name: str, sheet: str | int | None) -> tuple[Grid, s
         check_size(cells.height * cells.width, name)
         first = cells.start[0] + 1 if cells.start else 1
         rows = ([_text(cell) for cell in row] for row in cells.to_python(skip_empty_area=True))
-        grid = gather(enumerate(rows, first), name)
+        grid = gather(batched(enumerate(rows, first)), name)
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         raise DataError(
             f"{name}: cannot be read as a workbook ({error}). If it is an archive, unpack it; "
