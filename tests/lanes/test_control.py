@@ -71,9 +71,6 @@ def test_each_lane_count_of_and_if_any(width):
 @widths
 @pytest.mark.parametrize("how", ["load", "load_run", "store", "store_run"])
 def test_masked_memory(width, how):
-    if width == 1 and how != "store":
-        pytest.xfail("at width 1, loads ignore their mask and a masked store_run aborts LLVM")
-
     def body(out, source, pattern):
         mask, index = mask_of(pattern, width), lanes.lane_numbers(width)
         if how.startswith("load"):

@@ -38,13 +38,14 @@ from kermack.lanes.elementary import (
     tanh,
 )
 from kermack.lanes.memory import INDEX, Buffer, local
+from kermack.lanes.program import Bookmark
 from kermack.lanes.samplers import exponential, gamma, normal, normal_pair
 from kermack.lanes.streams import STREAM_WORDS, Stream, seed_streams
 from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers, lift, where
 
 __all__ = [
-    "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Buffer", "Kernel",
-    "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial", "ceil", "cos",
+    "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Bookmark", "Buffer",
+    "Kernel",    "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial", "ceil", "cos",
     "count_of", "counting", "each_lane", "exp", "exponential", "floor", "fma", "gamma", "host",
     "if_any", "lane_numbers", "lift", "local", "log", "loop", "machine_code", "maximum", "minimum",
     "normal", "normal_pair", "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin",

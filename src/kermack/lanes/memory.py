@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from kermack.lanes.control import each_lane
+from kermack.lanes.control import Variable, each_lane, if_any
 from kermack.lanes.program import current
 from kermack.lanes.values import (
     MASK,
@@ -48,13 +48,18 @@ class Buffer:
         """One element for each lane. Lanes outside `where` touch no memory, and get 0."""
         index = lift(index, WHOLE)
         if index.width == 1:
-            return self.load_run(index, 1)
+            return self.load_run(index, 1, where)
         return self._masked_load("gather", index.width, self.at(index).text, index.width, where)
 
     def load_run(self, start: Operand, width: int, where: Value | None = None) -> Value:
         """Consecutive elements, one for each lane."""
+        if where is not None and width == 1:
+            found = Variable(0, where.width, WHOLE if self.element == INDEX else self.element)
+            with if_any(where):
+                found.set(self.load_run(start, 1), where)
+            return found.get()
         address = self.at(start).text
-        if where is not None and width > 1:
+        if where is not None:
             return self._masked_load("load", width, address, 1, where)
         hint = ", !invariant.load !0" if self.constant else ""
         instruction = f"load {type_name(self.element, width)}, ptr {address}, align 4{hint}"
@@ -71,6 +76,10 @@ class Buffer:
             self.store_run(index.lane(lane), value.lane(lane))
 
     def store_run(self, start: Operand, value: Value, where: Value | None = None) -> None:
+        if where is not None and where.width == 1:
+            with if_any(where):
+                self.store_run(start, value)
+            return
         address = self.at(start).text
         if self.element == INDEX:
             value = emit(INDEX, value.width, f"trunc {value} to {type_name(INDEX, value.width)}")

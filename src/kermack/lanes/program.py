@@ -24,6 +24,29 @@ class Program:
         return "\n".join(self.lines)
 
 
+class Bookmark:
+    """A place in the current function, at which instructions can be inserted later.
+
+    Code that finds it needs a value can so have it computed earlier, outside a loop.
+    """
+
+    def __init__(self) -> None:
+        self._function = current()
+        self._lines: list[str | Bookmark] = []
+        self._function.body.append(self)
+
+    @contextmanager
+    def insert(self) -> Iterator[None]:
+        """Emit the block here. Of nested insertions, the inner one comes first."""
+        outer, self._function.body = self._function.body, []
+        yield
+        self._lines += self._function.body
+        self._function.body = outer
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self._lines))
+
+
 class Function:
     """The body of one function, as instructions are appended to it."""
 
@@ -31,17 +54,17 @@ class Function:
         self.program = program
         self._numbers = itertools.count()
         self._entry: list[str] = []
-        self._body: list[str] = []
+        self.body: list[str | Bookmark] = []
 
     def label(self) -> str:
         return f"b{next(self._numbers)}"
 
     def append(self, instruction: str) -> None:
-        self._body.append(instruction)
+        self.body.append(instruction)
 
     def assign(self, instruction: str) -> str:
         name = f"%v{next(self._numbers)}"
-        self._body.append(f"{name} = {instruction}")
+        self.body.append(f"{name} = {instruction}")
         return name
 
     def allocate(self, what: str) -> str:
@@ -60,7 +83,8 @@ class Function:
         return ""
 
     def finish(self, heading: str) -> None:
-        self.program.add("\n".join([f"define {heading} {{", *self._entry, *self._body, "}"]))
+        lines = [f"define {heading} {{", *self._entry, *map(str, self.body), "}"]
+        self.program.add("\n".join(lines))
 
 
 _current: ContextVar[Function] = ContextVar("function")
