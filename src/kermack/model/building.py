@@ -1,0 +1,189 @@
+"""Builds the network of a model under one scenario, checking every expression on the way."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from kermack.errors import ModelError, suggestion
+from kermack.model.events import lower_event
+from kermack.model.flows import lower_transition
+from kermack.model.lowering import Scope
+from kermack.model.network import Network, Noise, Observation
+from kermack.model.nodes import Apply, Array, Integers, Node, Read, Uses, arrays_in, walk
+from kermack.model.sites import Sites, check_size
+from kermack.model.sparsity import DENSE_UP_TO, support
+from kermack.model.spec import Entries, Quantity, Random, Spec
+from kermack.model.syntax import Call, Expression, Name, Sum
+
+BEFORE_SCENARIO = " before the scenario"
+"""Ends the name under which a parameter lives on, when a scenario defines it from itself."""
+
+
+def build(spec: Spec, scenario: str | None = None) -> tuple[Network, Scope]:
+    if scenario is not None:
+        spec = _under(spec, scenario)
+    scope, initial = Scope(spec), {}
+    order = _in_order(spec)
+    targets = {name.name for event in spec.events for name, _ in event.sets}
+    for noise in spec.noise.values():
+        scope.arrays[noise.head.name] = Array(noise.head.name, Uses.NOISE, noise.head.axes)
+    for quantity in order:
+        head = quantity.head
+        keys = None if head.name in targets else _sparse_keys(scope, quantity)
+        if head.name in spec.define:
+            scope.value(quantity, Sites.of(head, keys))  # an unused definition is checked too
+            continue
+        parameter = head.name in spec.parameters
+        kind = Uses.PARAMETERS if parameter else Uses.STATE
+        array = Array(head.name, kind, head.axes, keys if parameter else None)
+        initial[array] = node = scope.value(quantity, Sites.of(head, array.keys))
+        _check_uses(quantity, node, parameter)
+        scope.arrays[head.name] = array
+        if parameter and any(x.name in targets for x in arrays_in([node])):
+            scope.following.add(head.name)
+    flows = tuple(lower_transition(scope, x) for x in spec.transitions.values())
+    noises = tuple(_noise(scope, x) for x in spec.noise.values())
+    events = [pair for event in spec.events for pair in lower_event(scope, event)]
+    initial |= {event.memory.array: start for event, start in events}
+    scope.counts = {flow.name: flow.count.array for flow in flows if flow.count}
+    observations = tuple(_observation(scope, x) for x in spec.observe.values())
+    scope.counts = {}
+    network = Network(
+        spec, scenario, scope.arrays, initial, frozenset(scope.following), flows, noises,
+        tuple(event for event, _ in events), observations,
+    )  # fmt: skip
+    _check_white_noise(network)
+    return network, scope
+
+
+def _under(spec: Spec, name: str) -> Spec:
+    if name not in spec.scenarios:
+        advice = suggestion(name, [*spec.scenarios, "baseline"] if spec.scenarios else [])
+        raise ModelError(f"{spec.source} has no scenario '{name}'. {advice}")
+    scenario, parameters = spec.scenarios[name], dict(spec.parameters)
+    for key, quantity in scenario.parameters.items():
+        base, value = parameters[key], quantity.value
+        if any(x.name == key for x in quantity.names) and not isinstance(value, Entries):
+            head = replace(base.head, name=key + BEFORE_SCENARIO)
+            parameters[head.name] = replace(base, head=head)
+            value = _renamed(value, key, head.name)
+        parameters[key] = replace(base, head=quantity.head, value=value)
+    return replace(spec, parameters=parameters, events=spec.events + scenario.events)
+
+
+def _renamed(expression: Expression, old: str, new: str) -> Expression:
+    if isinstance(expression, Call):
+        return replace(
+            expression, arguments=tuple(_renamed(x, old, new) for x in expression.arguments)
+        )
+    if isinstance(expression, Sum):
+        return replace(expression, body=_renamed(expression.body, old, new))
+    named = isinstance(expression, Name) and expression.name == old
+    return replace(expression, name=new) if named else expression  # type: ignore[call-arg]
+
+
+def _in_order(spec: Spec) -> list[Quantity]:
+    """Parameters, definitions and initial values, each after all that it uses."""
+    quantities = {**spec.parameters, **spec.define, **spec.compartments}
+    uses = {
+        name: [x.name for x in quantity.names if x.name in quantities]
+        for name, quantity in quantities.items()
+    }
+    try:
+        return [quantities[name] for name in graphlib.TopologicalSorter(uses).static_order()]
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        first = next(x for x in quantities[cycle[0]].names if x.name == cycle[1])
+        chain = " uses ".join(cycle if len(cycle) < 12 else [*cycle[:5], "...", cycle[-1]])
+        raise first.span.error(
+            f"this goes in a circle: {chain}. Give one of them a value."
+        ) from None
+
+
+def _sparse_keys(scope: Scope, quantity: Quantity) -> Integers | None:
+    head, value = quantity.head, quantity.value
+    if len(head.axes) < 2 or math.prod(axis.size for axis in head.axes) <= DENSE_UP_TO:
+        return None
+    if isinstance(value, Entries):
+        return value.keys
+    sizes = [axis.size for axis in head.axes]
+    for second in range(1, len(sizes)):
+        for first in range(second):
+            pair, pair_sizes = (
+                (head.indices[first], head.indices[second]),
+                (sizes[first], sizes[second]),
+            )
+            pairs = support(value, pair, pair_sizes, scope.arrays, scope.spec.define)
+            if pairs is not None:
+                sites = Sites()
+                for position, axis in enumerate(head.axes):
+                    links = (pair[0], pairs) if position == second else None
+                    sites, _ = sites.expand(head.indices[position], axis, head.span, links)
+                return np.array(sites.keys())
+    check_size(math.prod(sizes), head.span)
+    return None
+
+
+def _check_uses(quantity: Quantity, node: Node, parameter: bool) -> None:
+    span = quantity.head.span if isinstance(quantity.value, Entries) else quantity.value.span
+    if parameter and not node.within(Uses.PARAMETERS):
+        raise span.error(
+            "a parameter can use only other parameters. Move what changes with time or with the "
+            "compartments to [define]."
+        )
+    if Uses.NOISE in node.uses:
+        raise span.error("an initial value cannot use noise. Put the noise in a rate.")
+
+
+def _noise(scope: Scope, noise: Random) -> Noise:
+    sd = scope.number(noise.law.arguments["sd"], Sites.of(noise.head))
+    if not sd.within(Uses.PARAMETERS | Uses.TIME):
+        raise noise.law.span.error(
+            "sd can use only parameters and time. Multiply the noise by the rest in the rate."
+        )
+    return Noise(scope.arrays[noise.head.name], noise.law.span, noise.law.family == "white", sd)
+
+
+def _observation(scope: Scope, observed: Random) -> Observation:
+    sites, law = Sites.of(observed.head), observed.law
+    arguments = {name: scope.number(x, sites) for name, x in law.arguments.items()}
+    return Observation(observed.head.name, law.span, sites, law.family, arguments)
+
+
+def _check_white_noise(network: Network) -> None:
+    """White noise has no value at an instant, so only a rate that is linear in it means anything."""
+    white = {noise.array for noise in network.noises if noise.white}
+    for flow in network.flows if white else ():
+        if _degree(flow.rate, white) > 1:
+            raise flow.span.error(
+                "white noise can only be added, and multiplied by terms without it, as in "
+                "(beta + w) * S. For noise inside a function, let it drive a compartment of its "
+                "own, or use gamma noise."
+            )
+
+
+def _degree(root: Node, white: set[Array]) -> int:
+    """0 without white noise, 1 if linear in it, and more otherwise."""
+    degrees: dict[Node, int] = {}
+    for node in walk([root]):
+        inner = [degrees[child] for child in node.children]
+        operation = node.operation if isinstance(node, Apply) else "add"
+        if isinstance(node, Read):
+            degrees[node] = int(node.array in white)
+        elif operation == "mul":
+            degrees[node] = min(2, sum(inner))
+        else:
+            linear = {
+                "add": inner,
+                "sub": inner,
+                "neg": inner,
+                "div": inner[:1],
+                "where": inner[1:],
+            }
+            allowed = linear.get(operation, [])
+            degrees[node] = max(inner, default=0) if sum(allowed) == sum(inner) else 2
+    return degrees[root]

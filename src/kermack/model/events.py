@@ -1,0 +1,118 @@
+"""Lowers events."""
+
+from __future__ import annotations
+
+import math
+
+from kermack.errors import suggestion
+from kermack.model import spec, subscripts
+from kermack.model.flows import lower_arrow
+from kermack.model.lowering import Scope
+from kermack.model.network import Assignment, Event, Flow
+from kermack.model.nodes import (
+    NOW,
+    ZERO,
+    Apply,
+    Array,
+    Node,
+    Read,
+    Uses,
+    apply,
+    index,
+    number,
+    read,
+    walk,
+    where,
+)
+from kermack.model.sites import Sites
+from kermack.model.syntax import Expression, Name, Span, Sum, names_in, parts
+from kermack.model.timing import SAME_TIME
+
+
+def lower_event(scope: Scope, declared: spec.Event) -> list[tuple[Event, Node]]:
+    """An event for each time in `at`, or one for `when`, with the initial value of its memory."""
+    if declared.when is None:
+        return [_timed(scope, declared, at) for at in declared.at]
+    summed = {part.index for part in parts(declared.when) if isinstance(part, Sum)}
+    free = [x for name in names_in(declared.when) for x in name.subscripts if x.name not in summed]
+    sites, _ = scope.bind(Sites(), free)
+    when = _quiet(scope.truth(declared.when, sites), declared.when.span)
+    if any(
+        isinstance(x, Apply) and x.operation == "eq" and NOW in x.arguments for x in walk([when])
+    ):
+        raise declared.when.span.error(
+            "time is equal to a value for no time at all. Use at = ... or '>='."
+        )
+    memory, firing = (_scratch(name, sites.size) for name in ("memory", "firing"))
+    actions = _actions(scope, declared, sites, firing.array)
+    event = Event(declared.span, sites.size, memory, firing, actions, when, declared.once)
+    return [(event, number(not declared.at_start))]
+
+
+def _scratch(name: str, size: int = 1) -> Read:
+    return Array(name, Uses.SCRATCH, length=size).whole()
+
+
+def _quiet(node: Node, span: Span) -> Node:
+    if Uses.NOISE in node.uses:
+        raise span.error("an event cannot use noise, which has no value at an instant.")
+    return node
+
+
+def _timed(scope: Scope, declared: spec.Event, written: Expression) -> tuple[Event, Node]:
+    def time(expression: Expression | None, default: float) -> Node:
+        if expression is None:
+            return number(default)
+        node = scope.number(expression, Sites())
+        if not node.within(Uses.PARAMETERS):
+            raise expression.span.error(
+                'an event\'s times can use only parameters. For a condition, write when = "...".'
+            )
+        return node
+
+    at, every, last = time(written, 0), time(declared.every, 0), time(declared.until, math.inf)
+    done, firing = _scratch("memory"), _scratch("firing")
+
+    def margin(now: Node) -> Node:
+        return (apply("abs", at) + apply("abs", now) + every) * SAME_TIME + 1e-300
+
+    due = at
+    if declared.every is not None:
+        due += every * apply("max", apply("floor", (done - at) / every) + 1, 0)
+    due = where((due >= done) & (due <= last + margin(done)), due, math.inf)
+    actions = _actions(scope, declared, Sites(), firing.array)
+    repeats = None if declared.every is None else every
+    event = Event(
+        declared.span, 1, done, firing, actions, None, False, due, margin(NOW), at, repeats
+    )
+    return event, NOW - margin(NOW)
+
+
+def _actions(
+    scope: Scope, declared: spec.Event, trigger: Sites, firing: Array
+) -> tuple[tuple[Assignment | Flow, Read], ...]:
+    actions: list[tuple[Assignment | Flow, Read]] = []
+    for name, expression in declared.sets:
+        sites, origin = scope.bind(trigger, name.subscripts)
+        value = _quiet(scope.number(expression, sites), expression.span)
+        assignment = Assignment(expression.span, sites, _target(scope, name, sites), value)
+        actions.append((assignment, read(firing, index(origin))))
+    for arrow in declared.moves:
+        if arrow.reversible:
+            raise arrow.span.error("a move goes one way. Write '->'.")
+        move, origin = lower_arrow(scope, "move", arrow, trigger)
+        if move.size and _quiet(move.rate, move.span) is not ZERO:
+            actions.append((move, read(firing, index(origin))))
+    return tuple(actions)
+
+
+def _target(scope: Scope, name: Name, sites: Sites) -> Read:
+    choices = [*scope.spec.parameters, *scope.spec.compartments]
+    if name.name not in choices:
+        advice = suggestion(name.name, choices)
+        raise name.span.error(f"'{name.name}' is not a parameter or a compartment. {advice}")
+    array = scope.arrays[name.name]
+    positions, inside = subscripts.resolve(name, array.axes, sites)
+    if not inside.all():
+        raise name.span.error("this reaches past the end of the dimension. Shift the right side.")
+    return subscripts.element(array, positions)

@@ -1,0 +1,142 @@
+"""The Model that users hold."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+from kermack.model.building import build
+from kermack.model.lowering import Scope, too_deep
+from kermack.model.network import Network
+from kermack.model.overrides import plain
+from kermack.model.reading import read_spec
+from kermack.model.spec import Spec
+from kermack.model.starting import resolved, shaped, starting_values
+from kermack.model.syntax import Span
+
+BASELINE = "baseline"
+"""Names the model with no scenario laid over it, unless the model has a scenario of that name."""
+
+
+class Model:
+    """A compartmental model. It is checked when it is made, and never changes.
+
+    The keywords are the keys of a model file:
+
+        Model(
+            time={"until": 100},
+            parameters={"beta": 0.5, "gamma": 0.25, "N": 1000},
+            compartments={"S": "N - I", "I": 10, "R": 0},
+            transitions={"infection": "S -> I @ beta * S * I / N", "recovery": "I -> R @ gamma * I"},
+        )
+    """
+
+    _spec: Spec
+    _text: str
+    _built: dict[str | None, tuple[Network, Scope]]
+
+    def __init__(self, **keys: Any) -> None:
+        import tomli_w
+
+        keys = plain(keys)
+        spec = read_spec(keys, "Model", Path())
+        try:
+            text = tomli_w.dumps(keys)
+        except (TypeError, ValueError) as error:
+            raise Span("Model").error(f"{error}. Use numbers, text, lists and dicts.") from None
+        self.__setstate__((spec, text))
+
+    def __getstate__(self) -> tuple[Spec, str]:
+        return self._spec, self._text
+
+    def __setstate__(self, state: tuple[Spec, str]) -> None:
+        vars(self).update(_spec=state[0], _text=state[1], _built={})
+        starting_values(network_of(self))
+        for scenario in self._spec.scenarios:
+            network_of(self, scenario)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Model never changes. Pass parameters={...} to simulate instead.")
+
+    @property
+    def name(self) -> str:
+        return self._spec.name or self._spec.source
+
+    @property
+    def doc(self) -> str:
+        return self._spec.doc
+
+    @property
+    def text(self) -> str:
+        """The model as TOML."""
+        return self._text
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Each parameter's value: a float, or an array over its dimensions."""
+        return self._values(self._spec.parameters)
+
+    @property
+    def compartments(self) -> Mapping[str, Any]:
+        """Each compartment's initial value: a float, or an array over its dimensions."""
+        return self._values(self._spec.compartments)
+
+    @property
+    def transitions(self) -> Mapping[str, str]:
+        return MappingProxyType({k: x.arrow.span.text for k, x in self._spec.transitions.items()})
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._spec.scenarios)
+
+    def _values(self, names: Mapping[str, object]) -> Mapping[str, Any]:
+        network = network_of(self)
+        values = resolved(network, starting_values(network))
+        return MappingProxyType({x: shaped(network.arrays[x], values) for x in names})
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        return (
+            f"<Model {self.name!r}: {', '.join(spec.compartments)}; {', '.join(spec.transitions)}>"
+        )
+
+    def _repr_html_(self) -> str:
+        def table(title: str, rows: Mapping[str, object]) -> str:
+            cell = '<td style="text-align: left">{}</td>'.format
+            texts = {k: f"{x:.6g}" if isinstance(x, float) else str(x) for k, x in rows.items()}
+            body = (
+                f"<tr>{cell(html.escape(k))}{cell(html.escape(x))}</tr>" for k, x in texts.items()
+            )
+            return f"<table><caption>{title}</caption>{''.join(body)}</table>" if rows else ""
+
+        return (
+            f"<h4>{html.escape(self.name)}</h4><p>{html.escape(self.doc)}</p>"
+            + table("Transitions", self.transitions)
+            + table("Initial values", self.compartments)
+            + table("Parameters", self.parameters)
+        )
+
+
+def from_spec(spec: Spec, text: str) -> Model:
+    model = Model.__new__(Model)
+    model.__setstate__((spec, text))
+    return model
+
+
+def built(model: Model, scenario: str | None = None) -> tuple[Network, Scope]:
+    """The model's network under a scenario, and the scope that lowers further expressions."""
+    if scenario == BASELINE and BASELINE not in model._spec.scenarios:
+        scenario = None
+    if scenario not in model._built:
+        try:
+            model._built[scenario] = build(model._spec, scenario)
+        except RecursionError:
+            raise too_deep(Span(model._spec.source)) from None
+    return model._built[scenario]
+
+
+def network_of(model: Model, scenario: str | None = None) -> Network:
+    return built(model, scenario)[0]

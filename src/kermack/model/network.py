@@ -1,0 +1,127 @@
+"""A model with every name resolved: arrays of numbers, and the flows and events that change them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+from kermack.model.nodes import TRUE, Array, Node, Read, Uses, number, where
+from kermack.model.sites import Sites
+from kermack.model.spec import Spec
+from kermack.model.syntax import Span
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A transition at each of its sites, or an event's move, whose `rate` is then an amount."""
+
+    name: str
+    span: Span
+    sites: Sites
+    rate: Node
+    needs: tuple[tuple[Read, Node], ...]  # the left side, and how many of each it takes to fire
+    changes: tuple[tuple[Read, int], ...]  # the net effect of firing once
+    count: Read | None = None
+    reversible: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.sites.size
+
+    def guarded(self, rate: Node, *, counts: bool) -> Node:
+        """`rate`, or 0 while the left side holds nothing or, in whole counts, too few."""
+        if self.reversible:
+            return rate
+        enough = (
+            held >= need if counts and need is not number(1) else held > 0
+            for held, need in self.needs
+        )
+        return where(reduce(Node.__and__, enough, TRUE), rate, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    span: Span
+    sites: Sites
+    target: Read
+    value: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """It fires at the time `due`, or at each of its sites where `when` turns true.
+
+    `memory` holds the time through which a timed event is done, or for each site of the other
+    kind 0 (armed), 1 (waiting to turn false) or 2 (spent). `firing` is 1 at the sites that fire,
+    and each action comes with its own sites' view of that.
+    """
+
+    span: Span
+    size: int
+    memory: Read
+    firing: Read
+    actions: tuple[tuple[Assignment | Flow, Read], ...]
+    when: Node | None = None
+    once: bool = False
+    due: Node | None = None
+    margin: Node | None = None  # the rounding error in `due`
+    at: Node | None = None
+    every: Node | None = None
+
+    def nodes(self) -> Iterator[Node]:
+        yield from (x for x in (self.when, self.due, self.margin) if x is not None)
+        for action, _ in self.actions:
+            yield action.value if isinstance(action, Assignment) else action.rate
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    array: Array
+    span: Span
+    white: bool
+    sd: Node
+
+    @property
+    def mean(self) -> float:
+        return 0 if self.white else 1
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    name: str
+    span: Span
+    sites: Sites
+    family: str
+    arguments: Mapping[str, Node]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """One scenario of a model. `initial` is in an order in which it can be evaluated."""
+
+    spec: Spec
+    scenario: str | None
+    arrays: Mapping[str, Array]
+    initial: Mapping[Array, Node]
+    following: frozenset[str]
+    flows: tuple[Flow, ...]
+    noises: tuple[Noise, ...]
+    events: tuple[Event, ...]
+    observations: tuple[Observation, ...]
+
+    @cached_property
+    def compartments(self) -> tuple[Array, ...]:
+        return tuple(self.arrays[name] for name in self.spec.compartments)
+
+    @cached_property
+    def uses(self) -> Uses:
+        """What any rate depends on."""
+        return reduce(Uses.__or__, (flow.rate.uses for flow in self.flows), Uses.NOTHING)
+
+    def nodes(self) -> Iterator[Node]:
+        """Everything that a run evaluates once it has begun."""
+        yield from (flow.rate for flow in self.flows)
+        yield from (noise.sd for noise in self.noises)
+        for event in self.events:
+            yield from event.nodes()

@@ -1,0 +1,40 @@
+"""What each operation means, in NumPy. The kernels must agree with this table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    # 0 times anything is 0, and so is 0 / 0: an empty patch is harmless.
+    "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "div": lambda a, b: np.where(a == 0, 0.0, a / b),
+    "neg": np.negative,
+    "pow": np.power,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "true": lambda: np.True_,
+    "false": lambda: np.False_,
+    "where": np.where,
+    "otherwise": lambda a, b: np.where(np.isnan(a), b, a),
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "round": np.rint,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+}

@@ -1,0 +1,241 @@
+"""Reads the keys of a model file into a Spec."""
+
+from __future__ import annotations
+
+import datetime
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kermack.errors import listing, suggestion
+from kermack.model.dimensions import Dimension
+from kermack.model.fields import (
+    as_choice,
+    as_constant,
+    as_expression,
+    as_flag,
+    as_list,
+    as_positive,
+    as_table,
+    as_text,
+    shown,
+)
+from kermack.model.files import labels_from, series_from
+from kermack.model.parser import parse_arrow, parse_law, parse_name
+from kermack.model.quantities import read_head, read_key, read_quantity
+from kermack.model.spec import (
+    DISTRIBUTIONS,
+    METHODS,
+    NOISES,
+    Event,
+    Head,
+    Random,
+    Scenario,
+    Spec,
+    Transition,
+)
+from kermack.model.syntax import Literal, Span
+from kermack.model.timing import SECONDS, Timing
+
+MOST_CELLS = 10_000_000
+MOST_EVENT_TIMES = 1000
+
+_HEADER = ("name", "doc", "method", "time", "infected", "sde")
+_NAMED = ("dimensions", "parameters", "compartments", "define", "series", "noise", "transitions")
+KEYS = (*_HEADER, *_NAMED, "events", "scenarios", "observe")
+_RESERVED = ("t", "pi", "and", "or", "not", "time", "replicate", "statistic")
+_EVENT_KEYS = ("at", "every", "until", "when", "once", "at_start", "set", "move", "name", "doc")
+
+
+def read_spec(keys: Mapping[str, Any], source: str, folder: Path) -> Spec:
+    """`source` is how errors name the model, and `folder` is where its files are."""
+    as_table(keys, source, KEYS)
+    spec = _header(keys, source)
+
+    def section(name: str) -> Iterator[tuple[str, Any, str]]:
+        for key, value in as_table(keys.get(name, {}), f"{source}, [{name}]").items():
+            yield key, value, f"{source}, [{name}] {key}"
+
+    _check_names({name: list(section(name)) for name in _NAMED}, source)
+    dimensions = {x.name: x for x in (_dimension(*item, folder) for item in section("dimensions"))}
+
+    def heads(name: str) -> Iterator[tuple[Head, Any]]:
+        return ((read_head(key, place, dimensions), value) for key, value, place in section(name))
+
+    def law(head: Head, given: object, families: Mapping[str, tuple[str, ...]]) -> Random:
+        return Random(head, parse_law(as_text(given, head.span.place), head.span.place, families))
+
+    quantities: dict[str, Any] = {
+        name: {head.name: read_quantity(head, value, folder) for head, value in heads(name)}
+        for name in ("parameters", "compartments", "define")
+    }
+    transitions = [
+        Transition(read_key(key, place), parse_arrow(as_text(value, place), place))
+        for key, value, place in section("transitions")
+    ]
+    # A data column may be called anything, unless it has dimensions.
+    observed = [
+        (read_head(key, place, dimensions) if "[" in key else Head(Span(place), key), value)
+        for key, value, place in section("observe")
+    ]
+    spec = replace(
+        spec,
+        **quantities,
+        dimensions=dimensions,
+        series={h.name: series_from(value, h, folder, spec.time) for h, value in heads("series")},
+        noise={head.name: law(head, value, NOISES) for head, value in heads("noise")},
+        transitions={x.key.name: x for x in transitions},
+        events=_events(keys.get("events", []), source, "events"),
+        observe={head.name: law(head, value, DISTRIBUTIONS) for head, value in observed},
+    )
+    if not spec.compartments:
+        raise Span(source).error("a model needs [compartments], with an initial value for each.")
+    for name in spec.infected or ():
+        as_choice(name, f"{source}, infected", spec.compartments)
+    scenarios = {key: _scenario(key, value, spec, folder) for key, value, _ in section("scenarios")}
+    return replace(spec, scenarios=scenarios)
+
+
+def _header(keys: Mapping[str, Any], source: str) -> Spec:
+    sde = as_table(keys.get("sde", {}), f"{source}, [sde]", ("calculus", "boundary"))
+    choices = {"calculus": ("ito", "stratonovich"), "boundary": ("clip", "reflect", "none")}
+    fields: dict[str, Any] = {
+        key: as_choice(value, f"{source}, [sde] {key}", choices[key]) for key, value in sde.items()
+    }
+    fields |= {
+        key: as_text(keys[key], f"{source}, {key}") for key in ("name", "doc") if key in keys
+    }
+    if "method" in keys:
+        fields["method"] = as_choice(keys["method"], f"{source}, method", METHODS)
+    if "infected" in keys:
+        fields["infected"] = tuple(
+            as_text(x, f"{source}, infected") for x in as_list(keys["infected"])
+        )
+    return Spec(source, time=_timing(keys.get("time", {}), f"{source}, time"), **fields)
+
+
+def _timing(given: object, place: str) -> Timing:
+    keys = as_table(given, place, ("unit", "start", "until", "every", "dt"))
+    unit = as_text(keys.get("unit", ""), f"{place}.unit")
+    start = as_expression(keys.get("start", 0), f"{place}.start")
+    if isinstance(start, Literal) and isinstance(start.value, datetime.date):
+        as_choice((unit or "day").lower().removesuffix("s"), f"{place}.unit, with a date", SECONDS)
+        time = Timing(unit or "day", start.value)
+    else:
+        time = Timing(unit, start=as_constant(keys.get("start", 0), f"{place}.start"))
+    fields = {
+        key: as_positive(keys[key], f"{place}.{key}") for key in ("every", "dt") if key in keys
+    }
+    if "until" in keys:
+        fields["until"] = as_constant(keys["until"], f"{place}.until", time)
+        if fields["until"] < time.start:
+            raise Span(place).error(
+                f"until is {keys['until']}, before the start. It is a time, not a length."
+            )
+    return replace(time, **fields)  # type: ignore[arg-type]
+
+
+def _check_names(sections: Mapping[str, list[tuple[str, Any, str]]], source: str) -> None:
+    lattices = [
+        x for _, x, _ in sections["dimensions"] if isinstance(x, Mapping) and "lattice" in x
+    ]
+    if len(lattices) > 1:
+        raise Span(f"{source}, [dimensions]").error("a model has one lattice at most.")
+    reserved = _RESERVED + ("row", "column") * len(lattices)
+    taken: dict[str, str] = {}
+    for section, items in sections.items():
+        for key, _, place in items:
+            name = read_key(key, place).name
+            if name in reserved:
+                advice = " A top-level key goes above the first [section]." * (name == "time")
+                raise Span(place).error(f"'{name}' is reserved. Choose another name.{advice}")
+            # A transition may share its name with its rate: the two are never read in one place.
+            shared = section == "transitions" and taken.get(name) in ("parameters", "define")
+            if name in taken and not shared:
+                raise Span(place).error(
+                    f"'{name}' is already in [{taken[name]}]. Rename one of them."
+                )
+            taken[name] = section
+
+
+def _dimension(key: str, given: object, place: str, folder: Path) -> Dimension:
+    name, span = read_head(key, place, {}).name, Span(place)
+    if isinstance(given, Mapping) and "lattice" in given:
+        sides = as_list(as_table(given, place, ("lattice", "periodic"))["lattice"])
+        if len(sides) != 2 or not all(type(side) is int and side > 0 for side in sides):
+            raise span.error(f"expected lattice = [rows, columns], but found {shown(sides)}.")
+        if sides[0] * sides[1] > MOST_CELLS:
+            raise span.error(
+                f"this is {sides[0] * sides[1]:,} cells, and the limit is {MOST_CELLS:,}."
+            )
+        periodic = as_flag(given.get("periodic", False), f"{place}.periodic")
+        return Dimension(name, lattice=(sides[0], sides[1]), periodic=periodic)
+    if isinstance(given, Mapping):
+        as_table(given, place, None if "file" in given else ("file", "lattice"))
+        return Dimension(name, labels_from(given, place, folder))
+    if not isinstance(given, list) or not given:
+        raise span.error(
+            'expected a list of labels, { file = "...", column = "..." } or { lattice = [rows, '
+            f"columns] }}, but found {shown(given)}."
+        )
+    labels = tuple(str(x) if type(x) is int else as_text(x, place) for x in given)
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise span.error(f"{listing(repeated)} stands twice. Each label names one stratum.")
+    return Dimension(name, labels)
+
+
+def _events(given: object, source: str, section: str) -> tuple[Event, ...]:
+    numbered = enumerate(as_list(given), 1)
+    return tuple(_event(keys, f"{source}, [[{section}]] {number}") for number, keys in numbered)
+
+
+def _event(given: object, place: str) -> Event:
+    keys = as_table(given, place, _EVENT_KEYS)
+    span = Span(f"{place} ({as_text(keys['name'], place)})" if "name" in keys else place)
+    if ("at" in keys) == ("when" in keys):
+        raise span.error('an event needs either a time, at = 30, or a condition, when = "I > 100".')
+    for key, partner in (
+        ("every", "at"),
+        ("until", "every"),
+        ("once", "when"),
+        ("at_start", "when"),
+    ):
+        if key in keys and partner not in keys:
+            raise span.error(f"'{key}' goes with '{partner}'. Remove it, or add '{partner}'.")
+    if not keys.get("set") and not keys.get("move"):
+        raise span.error('an event needs set = { name = value } or move = "A -> B @ count".')
+    fields: dict[str, Any] = {}
+    for key in keys.keys() & {"every", "until", "when"}:
+        fields[key] = as_expression(keys[key], f"{span.place}, {key}")
+    for key in keys.keys() & {"once", "at_start"}:
+        fields[key] = as_flag(keys[key], f"{span.place}, {key}")
+    times = as_list(keys.get("at", []))
+    if len(times) > MOST_EVENT_TIMES:
+        raise span.error(f"at has more than {MOST_EVENT_TIMES:,} times. Use every, or [series].")
+    sets = tuple(
+        (parse_name(key, f"{span.place}, set"), as_expression(value, f"{span.place}, set {key}"))
+        for key, value in as_table(keys.get("set", {}), f"{span.place}, set").items()
+    )
+    move = f"{span.place}, move"
+    moves = tuple(parse_arrow(as_text(x, move), move) for x in as_list(keys.get("move", [])))
+    at = tuple(as_expression(x, f"{span.place}, at") for x in times)
+    return Event(span, at, sets=sets, moves=moves, **fields)
+
+
+def _scenario(name: str, given: object, spec: Spec, folder: Path) -> Scenario:
+    place = f"{spec.source}, [scenarios.{name}]"
+    keys, parameters = as_table(given, place, ("parameters", "events", "doc")), {}
+    for key, value in as_table(keys.get("parameters", {}), f"{place} parameters").items():
+        head = read_head(key, f"{place} {key}", spec.dimensions)
+        if head.name not in spec.parameters:
+            advice = suggestion(head.name, spec.parameters)
+            raise head.span.error(f"'{head.name}' is not in [parameters]. {advice}")
+        declared = spec.parameters[head.name].head
+        if head.axes and head.axes != declared.axes:
+            raise head.span.error(f"give '{head.name}' the dimensions that it has in [parameters].")
+        head = head if head.axes else replace(declared, span=head.span)
+        parameters[head.name] = read_quantity(head, value, folder)
+    events = _events(keys.get("events", []), spec.source, f"scenarios.{name}.events")
+    return Scenario(parameters, events, as_text(keys.get("doc", ""), f"{place} doc"))

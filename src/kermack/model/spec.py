@@ -1,0 +1,121 @@
+"""A model as it was declared: parsed, with its files read, but with no name resolved yet."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from kermack.model.dimensions import Dimension
+from kermack.model.nodes import Floats, Integers, Series
+from kermack.model.syntax import Arrow, Expression, Law, Name, Span, names_in
+from kermack.model.timing import Timing
+
+METHODS = ("exact", "first-reaction", "binomial", "tau", "sde", "milstein", "langevin", "ode")
+NOISES = {"white": ("sd",), "gamma": ("sd",)}
+DISTRIBUTIONS = {
+    "poisson": ("mean",),
+    "negative_binomial": ("mean", "size"),
+    "binomial": ("n", "p"),
+    "beta_binomial": ("n", "p", "size"),
+    "normal": ("mean", "sd"),
+    "rounded_normal": ("mean", "sd"),
+    "lognormal": ("meanlog", "sdlog"),
+    "exactly": ("value",),
+}
+
+
+@dataclass(frozen=True)
+class Head:
+    """What a key declares. `indices` are the names by which its expression knows the axes."""
+
+    span: Span
+    name: str
+    axes: tuple[Dimension, ...] = ()
+    indices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A value given element by element: `numbers` at the flat positions `keys`, or at all.
+
+    Where an expression stands instead of a number, `choice` holds its place in `expressions`,
+    and elsewhere -1.
+    """
+
+    numbers: Floats
+    keys: Integers | None = None
+    expressions: tuple[Expression, ...] = ()
+    choice: Integers | None = None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A parameter, a definition, or a compartment with its initial value."""
+
+    head: Head
+    value: Expression | Entries
+    range: tuple[float, float] | None = None
+    prior: Law | None = None
+    doc: str = ""
+
+    @property
+    def names(self) -> list[Name]:
+        value = self.value
+        expressions = value.expressions if isinstance(value, Entries) else (value,)
+        return [name for expression in expressions for name in names_in(expression)]
+
+
+@dataclass(frozen=True)
+class Random:
+    """A noise or an observation."""
+
+    head: Head
+    law: Law
+
+
+@dataclass(frozen=True)
+class Transition:
+    key: Name
+    arrow: Arrow
+
+
+@dataclass(frozen=True)
+class Event:
+    span: Span
+    at: tuple[Expression, ...] = ()
+    every: Expression | None = None
+    until: Expression | None = None
+    when: Expression | None = None
+    once: bool = False
+    at_start: bool = True
+    sets: tuple[tuple[Name, Expression], ...] = ()
+    moves: tuple[Arrow, ...] = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    parameters: Mapping[str, Quantity] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    doc: str = ""
+
+
+@dataclass(frozen=True)
+class Spec:
+    source: str = "model"  # how errors name it
+    name: str = ""
+    doc: str = ""
+    method: str | None = None
+    time: Timing = field(default_factory=Timing)
+    calculus: str = "ito"
+    boundary: str = "clip"
+    infected: tuple[str, ...] | None = None
+    dimensions: Mapping[str, Dimension] = field(default_factory=dict)
+    parameters: Mapping[str, Quantity] = field(default_factory=dict)
+    compartments: Mapping[str, Quantity] = field(default_factory=dict)
+    define: Mapping[str, Quantity] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=dict)
+    noise: Mapping[str, Random] = field(default_factory=dict)
+    transitions: Mapping[str, Transition] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    observe: Mapping[str, Random] = field(default_factory=dict)

@@ -1,0 +1,176 @@
+"""The numbers that a run starts from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import DataError, ModelError, warn
+from kermack.model.network import Network
+from kermack.model.nodes import Array, Floats, Lookup, Node, Series, Uses, walk
+from kermack.model.numeric import evaluate
+from kermack.model.syntax import Span
+from kermack.model.timing import SAME_TIME
+
+LARGEST_COUNT = 2.0**53
+
+
+def starting_values(
+    network: Network, overrides: Mapping[Array, Floats] | None = None, counted_by: str | None = None
+) -> dict[Array, Floats]:
+    """Each array's elements, on the last axis. Leading axes of the overrides carry through.
+
+    `counted_by` names a method that counts individuals, for which compartments are rounded.
+    """
+    overrides = overrides or {}
+    values = _evaluate(network, overrides, whole=False)
+    if counted_by and any((values[x] % 1).any() for x in network.compartments):
+        _refuse_fractions(network, values, counted_by)
+        values = _evaluate(network, overrides, whole=True)
+    for array in network.compartments if counted_by else ():
+        too_many = values[array] > LARGEST_COUNT
+        _refuse(network, array, values[array], too_many, "Counts are exact up to 2^53: use 'ode'.")
+    _check_settings(network, values)
+    return values
+
+
+def _evaluate(
+    network: Network, overrides: Mapping[Array, Floats], whole: bool
+) -> dict[Array, Floats]:
+    values: dict[Array, Floats] = {}
+    for array in network.initial:
+        value = _declared(network, array, values)
+        given = overrides.get(array, math.nan)
+        if array in overrides:
+            value = np.where(np.isnan(given), value, given)
+        if array.kind != Uses.SCRATCH:
+            _refuse(network, array, value, ~np.isfinite(value), "Check the values it is made from.")
+        if array.kind == Uses.STATE:
+            value = _compartment(network, array, value, whole)
+        if array.name in network.following and array.kind == Uses.PARAMETERS:
+            value = np.where(np.isnan(given), math.nan, value)
+        values[array] = value
+    return values
+
+
+def _declared(network: Network, array: Array, values: Mapping[Array, Floats]) -> Floats:
+    value = evaluate(network.initial[array], values, network.spec.time.start)
+    stored = array.size - (array.keys is not None)
+    if value.shape[-1] != stored:
+        value = np.broadcast_to(value, (*value.shape[:-1], stored))
+    if array.keys is None:
+        return value
+    return np.concatenate([value, np.zeros((*value.shape[:-1], 1))], axis=-1)
+
+
+def _compartment(network: Network, array: Array, value: Floats, whole: bool) -> Floats:
+    if network.spec.boundary != "none" and (value < 0).any():
+        # 1 - 0.9 - 0.1 is below 0 by rounding alone, and so is N - S - I when both round up.
+        slack = 1 if whole else 1e-9
+        _refuse(network, array, value, value < -slack, "A compartment cannot start below 0.")
+        value = np.maximum(value, 0)
+    if not whole:
+        return value
+    rounded = np.rint(value)
+    moved = np.argwhere(abs(rounded - value) > np.maximum(0.01 * abs(value), 1e-9))
+    if len(moved):
+        at, others = tuple(moved[0]), f" (and {len(moved) - 1:,} more)" * (len(moved) > 1)
+        warn(
+            f"{network.spec.source}: the initial {array.describe(int(at[-1]))} is rounded from "
+            f"{value[at]:.6g} to {rounded[at]:.0f}{others}, since this method counts individuals."
+        )
+    return rounded
+
+
+def _refuse(network: Network, array: Array, value: Floats, bad: Any, advice: str) -> None:
+    if bad.any():
+        spec, at = network.spec, tuple(np.argwhere(bad)[0])
+        head = (spec.parameters.get(array.name) or spec.compartments[array.name]).head
+        raise head.span.error(f"{array.describe(int(at[-1]))} comes to {value[at]:.6g}. {advice}")
+
+
+def _refuse_fractions(network: Network, values: Mapping[Array, Floats], method: str) -> None:
+    largest, broken = np.zeros(()), np.zeros((), bool)
+    for array in network.compartments:
+        value = values[array]
+        largest = np.maximum(largest, value.max(axis=-1))
+        broken = broken | (abs(value - np.rint(value)) > np.maximum(1e-9 * value, 1e-15)).any(
+            axis=-1
+        )
+    if (broken & (largest <= 1)).any():
+        raise ModelError(
+            f"{network.spec.source} is written in fractions of a population, and method "
+            f"'{method}' counts individuals. Scale it: multiply each initial value by the "
+            "population N, and write a rate such as beta * s * i as beta * S * I / N. Or keep the "
+            "fractions and use method 'ode'."
+        )
+
+
+def _check_settings(network: Network, values: Mapping[Array, Floats]) -> None:
+    time = network.spec.time
+
+    def require(node: Node, span: Span, name: str, strictly: bool) -> None:
+        value = evaluate(node, values, time.start)
+        good = (value > 0 if strictly else value >= 0) & np.isfinite(value)
+        if not good.all():
+            least = "above 0" if strictly else "0 or more"
+            raise span.error(f"{name} comes to {value[~good][0]:.6g}. It must be {least}.")
+
+    for noise in network.noises:
+        require(noise.sd, noise.span, "sd", strictly=False)
+    for event in network.events:
+        if event.at is None:
+            continue
+        at = evaluate(event.at, values)
+        if np.isnan(at).any():
+            raise event.span.error("at is not a number. Check the values it is made from.")
+        if event.every is not None:
+            require(event.every, event.span, "every", strictly=True)
+        elif (at < values[event.memory.array]).any():
+            warn(f"{event.span.place} never fires: {time.describe(at.min())} is before the start.")
+
+
+def series_in(nodes: Iterable[Node]) -> list[Series]:
+    return list(dict.fromkeys(x.series for x in walk(nodes) if isinstance(x, Lookup)))
+
+
+def check_coverage(network: Network, series: Iterable[Series], until: float) -> None:
+    """A series is never extended past its rows: that would be a guess."""
+    time = network.spec.time
+    for one in series:
+        first, last = one.times[[0, -1]]
+        slack = SAME_TIME * max(abs(first), abs(last))
+        place = f"{network.spec.source}, [series] {one.name}"
+        if time.start < first - slack:
+            raise DataError(
+                f"{place}: the run starts at {time.describe(time.start)}, but the series begins at "
+                f"{time.describe(first)} ({one.ends[0]}). Add an earlier row, or start later."
+            )
+        if until > last + slack:
+            raise DataError(
+                f"{place}: the run goes on to {time.describe(until)}, but the series ends at "
+                f"{time.describe(last)} ({one.ends[1]}). Add a later row, or stop sooner."
+            )
+
+
+def resolved(network: Network, values: Mapping[Array, Floats]) -> dict[Array, Floats]:
+    """The values, with those parameters filled in that still follow others."""
+    result = dict(values)
+    for array in (network.arrays[name] for name in network.following):
+        follows = _declared(network, array, values)
+        result[array] = np.where(np.isnan(values[array]), follows, values[array])
+    return result
+
+
+def shaped(array: Array, values: Mapping[Array, Floats]) -> Any:
+    """One array as users see it: a float, an ndarray, or a SciPy sparse array."""
+    value = values[array].ravel()
+    if array.keys is None:
+        shape = [side for axis in array.axes for side in axis.lattice or (axis.size,)]
+        return value.reshape(shape).copy() if shape else float(value[0])
+    from scipy.sparse import coo_array
+
+    return coo_array((value[:-1], np.unravel_index(array.keys, array.shape)), shape=array.shape)

@@ -1,0 +1,52 @@
+"""A model's clock: its unit, its span, and the calendar if it has one."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.model.syntax import Span
+
+SAME_TIME = 2.0**-44
+"""Times closer than this share of their size differ by rounding only, and count as one."""
+
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
+SECONDS |= {"month": 2629800, "year": 31557600}  # a year of 365.25 days, and a twelfth of it
+
+
+@dataclass(frozen=True)
+class Timing:
+    """With a calendar, t is 0 at `origin` and counts units from there."""
+
+    unit: str = ""
+    origin: datetime.date | None = None
+    start: float = 0.0
+    until: float | None = None
+    every: float = 1.0
+    dt: float | None = None
+
+    @property
+    def seconds(self) -> int:
+        return SECONDS[self.unit.lower().removesuffix("s")]
+
+    def from_dates(self, dates: Any, span: Span) -> NDArray[np.float64]:
+        if self.origin is None:
+            raise span.error(
+                "a date needs a calendar. Give the model one with time = { start = 2020-03-01 }, "
+                "or use a number."
+            )
+        elapsed = np.asarray(dates, "datetime64[s]") - np.datetime64(self.origin, "s")
+        return np.asarray(elapsed / np.timedelta64(self.seconds, "s"), float)
+
+    def to_dates(self, times: Any) -> NDArray[np.datetime64]:
+        elapsed = np.rint(np.asarray(times) * self.seconds).astype("timedelta64[s]")
+        return np.asarray(np.datetime64(self.origin, "s") + elapsed)
+
+    def describe(self, time: float) -> str:
+        if self.origin is None or not abs(time * self.seconds) < 1e15:
+            return f"t = {time:.10g}"
+        return f"t = {time:.10g} ({self.to_dates(time).astype('datetime64[D]')})"
