@@ -1,6 +1,42 @@
-"""Stochastic epidemic modeling from one model file."""
+"""Stochastic epidemic modeling from one model file.
+
+import kermack as km
+
+runs = km.simulate(km.load("sir"), replicates=1000, seed=1)
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from kermack._version import __version__
 from kermack.errors import DataError, KermackError, KermackWarning, ModelError, SimulationError
 
-__all__ = ["DataError", "KermackError", "KermackWarning", "ModelError", "SimulationError", "__version__"]
+if TYPE_CHECKING:
+    from kermack.ensemble import simulate as simulate
+    from kermack.model import Model as Model
+    from kermack.model import load as load
+    from kermack.model import loads as loads
+
+# Each name is imported when it is first used, so that `kermack --help` need not load NumPy.
+_HOMES = {
+    "Model": "model",
+    "load": "model",
+    "loads": "model",
+    "simulate": "ensemble",
+}
+
+__all__ = ["DataError", "KermackError", "KermackWarning", "ModelError", "SimulationError"]
+__all__ += ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kermack' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(f"kermack.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

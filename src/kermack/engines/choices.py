@@ -1,0 +1,71 @@
+"""Gillespie's two ways to find the next jump among rates. Both give the same law."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from kermack import lanes
+from kermack.lanes import Stream, Value, lift
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The waiting time, and a function from the true rates at its end to a mask for each.
+
+    The rates that it was drawn from may be upper bounds. Then no mask is true with the chance by
+    which they overshoot, which is thinning (Lewis and Shedler 1979).
+    """
+
+    wait: Value
+    pick: Callable[[Sequence[Value]], list[Value]]
+
+
+def direct(stream: Stream, rates: Sequence[Value]) -> Choice:
+    """The direct method (Gillespie 1977): one clock for the total, then a share of it."""
+    total = functools.reduce(Value.__add__, rates) if rates else lift(0)
+    wait = lanes.exponential(stream) / abs(total)
+    return Choice(wait, direct_at(stream.uniform() * total, rates))
+
+
+def direct_at(point: Value, rates: Sequence[Value]) -> Callable[[Sequence[Value]], list[Value]]:
+    """Picks the rate in whose share of the total a point lies."""
+    edges = [lift(0), *itertools.accumulate(rates)]
+
+    def pick(true: Sequence[Value]) -> list[Value]:
+        shares = zip(edges, edges[1:], rates, true, strict=False)
+        return [
+            (point < (high if rate is bound else low + rate)) & (~(point < low) if i else True)
+            for i, (low, high, bound, rate) in enumerate(shares)
+        ]
+
+    return pick
+
+
+def first_reaction(stream: Stream, rates: Sequence[Value]) -> Choice:
+    """The first-reaction method (Gillespie 1976): a clock for each, and the earliest wins."""
+    clocks = [lanes.exponential(stream) / abs(rate) for rate in rates]
+    wait = functools.reduce(lanes.minimum, clocks, lift(math.inf))
+
+    def pick(true: Sequence[Value]) -> list[Value]:
+        thinned = any(rate is not bound for rate, bound in zip(true, rates, strict=True))
+        share = stream.uniform() if thinned else lift(0)
+        masks, open_ = [], wait < math.inf
+        for clock, bound, rate in zip(clocks, rates, true, strict=True):
+            first = open_ & (clock <= wait)
+            open_ = open_ & ~first
+            masks.append(first if rate is bound else first & (share * bound < rate))
+        return masks
+
+    return Choice(wait, pick)
+
+
+def all_valid(rates: Sequence[Value]) -> Value:
+    """Whether no rate is negative, infinite or NaN."""
+    if not rates:
+        return lift(True, lanes.MASK)
+    lowest, total = (functools.reduce(x, rates) for x in (lanes.minimum, Value.__add__))
+    return (lowest >= 0) & (total < math.inf)

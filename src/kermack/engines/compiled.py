@@ -1,0 +1,112 @@
+"""A method compiled for a plan, and the buffers that it is called with."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kermack import lanes
+from kermack.engines.layout import Layout
+from kermack.engines.looped import Looped
+from kermack.engines.methods import Method
+from kermack.engines.plan import Plan
+from kermack.engines.runs import SIGNATURE, Arguments, Runs
+from kermack.engines.unrolled import Unrolled
+from kermack.lanes import Value
+from kermack.model.lowering import too_deep
+from kermack.model.nodes import Floats
+from kermack.model.syntax import Span
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Numbers that steer a method, and need no compiling."""
+
+    tolerance: float = math.nan
+    noise_dt: float = math.nan
+
+
+class Compiled:
+    """`width` runs at a time on the lanes, or with a width of None one run in memory."""
+
+    def __init__(
+        self, plan: Plan, width: int | None, emit: Callable[[Layout, Arguments], Value]
+    ) -> None:
+        self.plan = plan
+
+        def body(*given: Any) -> Value:
+            a = Arguments(*given)
+            layout = (
+                Unrolled(plan, width, a.addresses)
+                if width
+                else Looped(plan, a.addresses, a.records, a.work_space)
+            )
+            result = emit(layout, a)
+            self._tables, self._scratch_size = layout.tables, layout.scratch_size
+            return result
+
+        try:
+            self._kernel = lanes.Kernel(body, SIGNATURE)
+        except RecursionError:
+            raise too_deep(Span(plan.network.spec.source)) from None
+        self._addresses = np.array([0, *(x.ctypes.data for x in self._tables)], np.uint64)[1:]
+
+    def work_space(self) -> Floats:
+        """Scratch for one thread. It starts as zeros, and on a cache line."""
+        space = np.zeros(self._scratch_size + 8)
+        return space[-space.ctypes.data // 8 % 8 :]
+
+    def bind(
+        self,
+        records: Floats,
+        times: Floats,
+        results: Floats,
+        first_row: int,
+        work_space: Floats,
+        settings: Settings,
+    ) -> Callable[[int], int]:
+        """A function that takes the records on by some turns, and returns the turns left over.
+
+        `times` ends with infinity. Record k writes from row `first_row + k * (len(times) - 1)`.
+        """
+        rows = len(results) // max(1, self.plan.output_size)
+        given = (
+            records,
+            len(records),
+            times,
+            len(times) - 1,
+            results,
+            first_row,
+            rows,
+            self._addresses,
+            work_space,
+        )
+        raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in given]
+
+        def advance(work: int, keep_alive: object = given) -> int:
+            return self._kernel(*raw, work, settings.tolerance, settings.noise_dt)
+
+        return advance
+
+
+def lanes_for(plan: Plan, runs: int) -> int:
+    """How many runs to hold at once. A lone run is fastest as plain scalars."""
+    return lanes.host().width if plan.unrolled and runs > 2 else 1
+
+
+@functools.lru_cache(maxsize=32)
+def compile_method(plan: Plan, method: Method, width: int, target: lanes.Target) -> Compiled:
+    """The target is there to tell kernels for different CPUs apart."""
+
+    def emit(layout: Layout, arguments: Arguments) -> Value:
+        assert method.emit
+        runs = Runs(layout, arguments)
+        method.emit(runs)
+        return runs.work.get()
+
+    return Compiled(plan, width if plan.unrolled else None, emit)

@@ -1,0 +1,131 @@
+"""Exact simulation, one jump at a time.
+
+A rate that changes with time is bounded over a window by interval arithmetic, and jumps drawn at
+the bound are thinned. Windows widen while little is rejected, and narrow when much is.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from kermack import lanes
+from kermack.engines.choices import Choice, all_valid, direct, first_reaction
+from kermack.engines.events import any_trigger, has_turned, may_turn, next_due
+from kermack.engines.layout import Layout
+from kermack.engines.looped import Looped
+from kermack.engines.plan import Field, Status
+from kermack.engines.rates import ceiling, true_rate
+from kermack.engines.runs import Runs, just_after
+from kermack.engines.windows import is_instant, needs_windows, open_window
+from kermack.lanes import Stream, Value, Variable, where
+from kermack.model.nodes import Uses
+
+
+class Jumps(Protocol):
+    """Keeps the rates, and finds and makes jumps. Its methods are called in this order."""
+
+    patience: int  # the rejections that cost about as much as a new window
+
+    def refresh(self) -> None:
+        """Anything may have changed."""
+
+    def draw(self) -> tuple[Value, Value]:
+        """The wait for the next jump, and whether the bounds that it came from can be used."""
+
+    def jump(self, where: Value) -> tuple[Value, Value]:
+        """Make the jump now. Returns where it was accepted, and where its rate was valid."""
+
+    def stirred(self) -> Value:
+        """Whether the condition of an event has turned."""
+
+
+class _OnLanes:
+    """Every rate is computed afresh at every jump, with no branch."""
+
+    patience = 32
+
+    def __init__(self, layout: Layout, choose: Callable[[Stream, Sequence[Value]], Choice]) -> None:
+        self._layout, self._choose = layout, choose
+
+    def refresh(self) -> None:
+        pass
+
+    def draw(self) -> tuple[Value, Value]:
+        layout, view = self._layout, self._layout.view()
+        self._sites = [(x, site) for x in layout.plan.flows for site in layout.sites(x.size)]
+        self._bounds = [view(ceiling(flow), site) for flow, site in self._sites]
+        self._choice = self._choose(layout.stream, self._bounds)
+        return self._choice.wait, all_valid(self._bounds) & ~any_trigger(layout, may_turn)
+
+    def jump(self, where: Value) -> tuple[Value, Value]:
+        view, rates, varying = self._layout.view(), [], []
+        for (flow, site), bound in zip(self._sites, self._bounds, strict=True):
+            rates.append(view(true_rate(flow), site) if Uses.TIME in flow.rate.uses else bound)
+            varying += [rates[-1]] * (rates[-1] is not bound)
+        valid, masks = all_valid(varying), self._choice.pick(rates)
+        for (flow, site), mask in zip(self._sites, masks, strict=True):
+            self._layout.fire(flow, site, 1, mask & (where & valid))
+        return functools.reduce(Value.__or__, masks, lanes.lift(False, lanes.MASK)), valid
+
+    def stirred(self) -> Value:
+        return any_trigger(self._layout, has_turned)
+
+
+def exact(runs: Runs) -> None:
+    _simulate(runs, first=False)
+
+
+def exact_by_first_reaction(runs: Runs) -> None:
+    _simulate(runs, first=True)
+
+
+def _simulate(runs: Runs, first: bool) -> None:
+    layout, fields, now = runs.layout, runs.layout.fields, runs.layout.now
+    jumps: Jumps
+    if isinstance(layout, Looped):
+        from kermack.engines.sparse import SparseJumps  # it imports SciPy
+
+        jumps = SparseJumps(layout, first)
+    else:
+        jumps = _OnLanes(layout, first_reaction if first else direct)
+    windows, rejections = needs_windows(layout.plan), fields[Field.TALLY]
+
+    with runs.rounds():
+        barrier = next_due(layout)
+        if windows:
+            wasteful = rejections.get() >= jumps.patience
+            opening = wasteful | (now.get() >= fields[Field.STOP].get())
+            growth = where(wasteful, 0.5, where(rejections.get() < jumps.patience / 3, 2, 1))
+            open_window(layout, growth, opening)
+            rejections.set(0, opening)
+            barrier = lanes.minimum(barrier, fields[Field.STOP].get())
+
+        def horizon() -> Value:
+            return lanes.minimum(just_after(runs.next_output.get()), barrier)
+
+        clear_until = Variable(horizon())
+        with runs.hot_loop(first=jumps.refresh):
+            wait, usable = jumps.draw()
+            then = Variable(now.get() + wait)
+            jumping = Variable(lanes.lift(True, lanes.MASK), layout.width)
+            with lanes.if_any(layout.live.get() & ~(usable & (then.get() < clear_until.get()))):
+                if windows:
+                    rejections.set(jumps.patience, ~usable)
+                layout.fail(Status.BAD_RATE, ~usable & (is_instant(layout) if windows else True))
+                runs.write_outputs(where(usable, lanes.minimum(then.get(), barrier), -math.inf))
+                # Waits have no memory, so a jump beyond the barrier is simply dropped.
+                moving = layout.live.get() & usable
+                jumping.set(moving & (then.get() < barrier))
+                then.set(where(moving, lanes.minimum(then.get(), barrier), now.get()))
+                clear_until.set(horizon())
+                runs.interrupt(~jumping.get())
+            now.set(then.get())
+            accepted, valid = jumps.jump(jumping.get())
+            if windows:
+                rejections.add(1, jumping.get() & ~accepted)
+                layout.fail(Status.BAD_RATE, jumping.get() & ~valid)
+                runs.interrupt(~valid | (rejections.get() >= jumps.patience))
+            runs.interrupt(jumps.stirred())

@@ -1,0 +1,201 @@
+"""The layout of a large model: one replicate at a time, in memory, with its sites on the lanes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from kermack import lanes
+from kermack.engines.evaluation import Evaluator
+from kermack.engines.layout import Layout, Site, View, scratch
+from kermack.engines.plan import SITE_LANES, Field, Plan
+from kermack.lanes import (
+    MASK,
+    REAL,
+    STREAM_WORDS,
+    WHOLE,
+    Buffer,
+    Operand,
+    Stream,
+    Value,
+    Variable,
+    lift,
+    where,
+)
+from kermack.model.nodes import Array, Index, Node, Read, Table, Total
+
+
+class Looped(Layout):
+    def __init__(self, plan: Plan, addresses: Buffer, records: Buffer, work_space: Buffer) -> None:
+        super().__init__(plan, 1, addresses)
+        self._records, self._work_space = records, work_space
+        self._scratch: dict[Array, int] = {}
+        self.wide_stream = Stream([lift(0, WHOLE).spread(SITE_LANES)] * STREAM_WORDS)
+
+    def buffer(self, array: Array) -> Buffer:
+        if array in self.plan.offsets:
+            return self._record().at(self.plan.offsets[array])
+        if array not in self._scratch:
+            self._scratch[array] = self.scratch_size
+            self.scratch_size += array.size + -array.size % 8
+        return self._work_space.at(self._scratch[array])
+
+    def _record(self) -> Buffer:
+        return self._records.at(self.unit.get() * self.plan.record_size)
+
+    def sites(self, size: int, *, serial: bool = False, backward: bool = False) -> Iterator[Lanes]:
+        if size == 1:
+            yield Lanes(self, lift(0, WHOLE))
+        elif serial:
+            with lanes.counting(*((size - 1, -1, -1) if backward else (0, size))) as number:
+                yield Lanes(self, number)
+        else:
+            with lanes.counting(0, size, SITE_LANES) as first:
+                inside = lanes.lane_numbers(SITE_LANES) < size - first
+                yield Lanes(self, first, SITE_LANES, inside if size % SITE_LANES else None)
+
+    def view(self, now: Value | None = None, *, inline: bool = False) -> View:
+        """An `inline` view adds up only the rows of a sum that it is asked for."""
+        return _View(self, now, inline)
+
+    def spill(self) -> list[Value]:
+        words = [word.view(REAL) for word in self.stream.get()]
+        wide = [
+            word.view(REAL).lane(i) for word in self.wide_stream.get() for i in range(SITE_LANES)
+        ]
+        return [variable.get() for variable in self.fields.values()] + words + wide
+
+    def restore(self, rows: Sequence[Value]) -> None:
+        for variable, row in zip(self.fields.values(), rows, strict=False):
+            variable.set(row)
+        first = len(Field) + STREAM_WORDS
+        self.stream.set([row.view(WHOLE) for row in rows[len(Field) : first]])
+        words, starts = self._record().view(WHOLE), range(first, self.plan.head, SITE_LANES)
+        self.wide_stream.set([words.load_run(start, SITE_LANES) for start in starts])
+
+    def write_outputs(self, due: Value, blocks: Sequence[Buffer], row: Value) -> None:
+        view = self.view()
+        for block, output in zip(blocks, self.plan.outputs, strict=True):
+            for site in self.sites(output.size):
+                site.store(block.at(row * output.size), view(output.node, site))
+
+
+@dataclass(frozen=True, eq=False)
+class Lanes(Site):
+    """`width` positions: consecutive ones if `first` is a scalar, or else one given per lane."""
+
+    layout: Looped
+    first: Value
+    width: int = 1
+    inside: Value | None = None
+
+    @property
+    def active(self) -> Value:  # type: ignore[override]
+        live = self.layout.live.get().spread(self.width)
+        return live if self.inside is None else live & self.inside
+
+    @property
+    def stream(self) -> Stream:  # type: ignore[override]
+        return self.layout.stream if self.width == 1 else self.layout.wide_stream
+
+    def through(self, index: Index) -> Lanes:
+        """The positions to which an index sends these."""
+        if index.uniform:
+            return Lanes(self.layout, lift(index.at(0), WHOLE))
+        if index.consecutive:
+            return Lanes(self.layout, self.first + index.at(0), self.width, self.inside)
+        found = self.load(self.layout.table(index.elements))
+        return Lanes(self.layout, found, self.width, self.inside)
+
+    def load(self, buffer: Buffer) -> Value:
+        if self.first.width == 1:
+            return buffer.load_run(self.first, self.width, self.inside)
+        return buffer.load(self.first, self.inside)
+
+    def store(self, buffer: Buffer, value: Operand, where: Value | None = None) -> None:
+        buffer.store_run(self.first, lift(value).spread(self.width), self._mask(where))
+
+    def _mask(self, where: Value | None) -> Value | None:
+        if where is None:
+            return self.inside
+        return where.spread(self.width) if self.inside is None else where & self.inside
+
+    def get(self, element: Read) -> Value:
+        return self.through(element.index).load(self.layout.buffer(element.array))
+
+    def set(self, element: Read, value: Operand, where: Value | None = None) -> None:
+        self._write(element, lift(value), where, adding=False)
+
+    def add(self, element: Read, amount: Operand, where: Value | None = None) -> None:
+        self._write(element, lift(amount), where, adding=True)
+
+    def _write(self, element: Read, value: Value, where: Value | None, adding: bool) -> None:
+        buffer, target = self.layout.buffer(element.array), self.through(element.index)
+        if self.width > 1 and target.width > 1 and target.first.width == 1:
+            target.store(buffer, target.load(buffer) + value if adding else value, where)
+            return
+        # Lanes may share an element, so they take turns.
+        mask = self._mask(where)
+        with lanes.each_lane(lift(True, MASK).spread(self.width) if mask is None else mask) as lane:
+            at, new = target.first.lane(lane), value.lane(lane)
+            buffer.store(at, buffer.load(at) + new if adding else new)
+
+    def any(self, mask: Value) -> Value:
+        return lanes.any_of(mask & self.active)
+
+    def least(self, value: Value) -> Value:
+        values = where(self.active, value, math.inf)
+        return functools.reduce(lanes.minimum, (values.lane(i) for i in range(self.width)))
+
+    def total(self, value: Value) -> Value:
+        values = where(self.active, value, 0)
+        return functools.reduce(Value.__add__, (values.lane(i) for i in range(self.width)))
+
+
+class _View(Evaluator):
+    layout: Looped
+
+    def __init__(self, layout: Looped, now: Value | None, inline: bool) -> None:
+        super().__init__(layout, now)
+        self._inline = inline
+        self._known: dict[tuple[Node, Site | None], Value] = {}
+        self._sums: dict[tuple[Node, Index], Array] = {}
+
+    def __call__(self, node: Node, site: Site | None = None) -> Value:
+        if node.uniform:
+            return self.uniform(node)
+        if (node, site) not in self._known:
+            self._known[node, site] = self.compute(node, site)
+        return self._known[node, site]
+
+    def stored(self, node: Node, site: Site | None) -> Value:
+        layout = self.layout
+        at = site if isinstance(site, Lanes) else Lanes(layout, lift(0, WHOLE))
+        if isinstance(node, Read):
+            return at.get(node)
+        if isinstance(node, Table):
+            return at.load(layout.table(node.values))
+        assert isinstance(node, Total)
+        rows = at.through(node.index)
+        if self._inline or (rows.width == 1 and (node.uniform or node.index.consecutive)):
+            return self._add_rows(node, rows)
+        if (node.body, node.starts) not in self._sums:
+            sums = self._sums[node.body, node.starts] = scratch(node.rows).array
+            with self.here.insert():
+                for row in layout.sites(node.rows):
+                    row.store(layout.buffer(sums), self._add_rows(node, row))
+        return rows.load(layout.buffer(self._sums[node.body, node.starts]))
+
+    def _add_rows(self, node: Total, rows: Lanes) -> Value:
+        starts = self.layout.table(node.starts.elements)
+        term, end = Variable(rows.load(starts)), rows.load(starts.at(1))
+        result = Variable(0, rows.width)
+        with lanes.loop() as proceed:
+            more = term.get() < end
+            proceed(more)
+            inside = more if rows.width > 1 else None
+            result.add(self(node.body, Lanes(self.layout, term.get(), rows.width, inside)), inside)
+            term.add(1)
+        return result.get()

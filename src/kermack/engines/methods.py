@@ -1,0 +1,104 @@
+"""The table of methods, and which models each can honor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kermack.engines import binomial, commuting, diffusion, exact, tau
+from kermack.engines.runs import Runs
+from kermack.errors import ModelError, suggestion
+from kermack.model.network import Network
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    emit: Callable[[Runs], None] | None  # None for the deterministic one, which SciPy drives
+    approximation: str = ""  # what the user should know; empty if exact
+    counts: bool = False
+    fixed_steps: bool = False
+    tolerance: float | None = None  # the default, if the method has one
+    noises: tuple[str, ...] = ()
+    check: Callable[[Network], None] = lambda _: None
+
+
+_ANY_NOISE = ("white", "gamma")
+_DECLARED = "with declared noise only and no chance in the transitions"
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("exact", exact.exact, counts=True),
+        Method("first-reaction", exact.exact_by_first_reaction, counts=True),
+        Method(
+            "binomial",
+            binomial.binomial,
+            "rates are held still during each step",
+            counts=True,
+            fixed_steps=True,
+            noises=("gamma",),
+            check=binomial.check,
+        ),
+        Method(
+            "tau", tau.tau, "rates are held still during each leap", counts=True, tolerance=0.01
+        ),
+        Method(
+            "sde",
+            diffusion.euler_maruyama,
+            f"Euler-Maruyama steps, {_DECLARED}",
+            fixed_steps=True,
+            noises=_ANY_NOISE,
+        ),
+        Method(
+            "milstein",
+            diffusion.milstein,
+            f"Milstein steps, {_DECLARED}",
+            fixed_steps=True,
+            noises=_ANY_NOISE,
+            check=commuting.check,
+        ),
+        Method(
+            "langevin",
+            diffusion.langevin,
+            "steps of the diffusion limit, poor where counts are small",
+            fixed_steps=True,
+            noises=_ANY_NOISE,
+        ),
+        Method(
+            "ode",
+            None,
+            "the mean-field equations, with no chance",
+            tolerance=1e-10,
+            noises=_ANY_NOISE,
+        ),
+    )
+}
+
+
+def choose_method(network: Network, name: str | None) -> Method:
+    """The method asked for or the model's default, once it is sure to honor all of the model."""
+    noises = {"white" if noise.white else "gamma": noise for noise in network.noises}
+    reversible = next((flow for flow in network.flows if flow.reversible), None)
+    default = (
+        "ode" if reversible else "sde" if "white" in noises else "binomial" if noises else "exact"
+    )
+    name = (network.spec.method or default) if name is None else name
+    if not isinstance(name, str) or name not in METHODS:
+        advice = (
+            "Did you mean 'exact'?" if name in ("gillespie", "ssa") else suggestion(name, METHODS)
+        )
+        raise ModelError(f"Unknown method '{name}'. {advice}")
+    method = METHODS[name]
+    if reversible and method.emit:
+        raise reversible.span.error(
+            f"method '{name}' cannot run a transition that goes both ways at one net rate. Use "
+            "method 'ode', or write a transition for each way."
+        )
+    for kind, noise in noises.items():
+        if kind not in method.noises:
+            raise noise.span.error(
+                f"method '{name}' cannot honor {kind} noise. Use method '{default}' or 'langevin'."
+            )
+    method.check(network)
+    return method

@@ -1,0 +1,66 @@
+"""Draws the declared noise for one step."""
+
+from __future__ import annotations
+
+from kermack import lanes
+from kermack.engines.layout import Layout
+from kermack.engines.plan import Status
+from kermack.engines.runs import Runs
+from kermack.engines.steps import is_rate
+from kermack.lanes import Value, Variable, where
+from kermack.model.network import Noise
+
+
+def draw_gamma_noise(layout: Layout, now: Value, h: Value) -> None:
+    """The mean over the step of a gamma process, as in Bretó, He, Ionides and King (2009)."""
+    view = layout.view(now)
+    for noise in layout.plan.network.noises:
+        for site in () if noise.white else layout.sites(noise.array.size):
+            sd = view(noise.sd, site)
+            layout.fail(Status.BAD_NOISE, site.any(~is_rate(sd)))
+            shape = h / (sd * sd)
+            noisy = shape < 1e40  # beyond that it is 1 to the last bit
+            draw = lanes.gamma(site.stream, shape, site.active & noisy) / shape
+            site.set(noise.array.whole(), where(noisy, draw, 1))
+
+
+def draw_white_noise(runs: Runs, now: Value, h: Value, *, fine: bool) -> None:
+    """Store the integral of each white noise over the step.
+
+    If `fine`, it is a sum of steps of noise_dt. Runs with any multiple of that for a step then
+    use the same numbers in the same order, and so follow one Brownian path.
+    """
+    layout = runs.layout
+    noises = [noise for noise in layout.plan.network.noises if noise.white]
+    if not fine:
+        _normals(layout, noises, None)
+    else:
+        parts = lanes.rint(h / runs.arguments.noise_dt)
+        layout.fail(Status.UNEVEN_STEP, abs(parts * runs.arguments.noise_dt - h) > 1e-6 * h)
+        for noise in noises:
+            layout.fill(noise.array, 0)
+        done = Variable(0)
+        with lanes.loop() as proceed:
+            more = layout.live.get() & (done.get() < parts)
+            proceed(more)
+            _normals(layout, noises, more)
+            done.add(1)
+            runs.work.add(-1)
+    view, scale = layout.view(now), lanes.sqrt(runs.arguments.noise_dt if fine else h)
+    for noise in noises:
+        for site in layout.sites(noise.array.size):
+            sd, element = view(noise.sd, site), noise.array.whole()
+            layout.fail(Status.BAD_NOISE, site.any(~is_rate(sd)))
+            site.set(element, site.get(element) * (sd * scale))
+
+
+def _normals(layout: Layout, noises: list[Noise], adding: Value | None) -> None:
+    spare: list[Value] = []  # the other of a pair, which cannot outlive a compiled loop's turn
+    for noise in noises:
+        for site in layout.sites(noise.array.size):
+            if not spare or not layout.plan.unrolled:
+                spare = list(lanes.normal_pair(site.stream, adding))
+            if adding is None:
+                site.set(noise.array.whole(), spare.pop())
+            else:
+                site.add(noise.array.whole(), spare.pop(), adding)

@@ -1,0 +1,164 @@
+"""The frame of every stochastic kernel: it feeds records to the lanes and writes the outputs.
+
+A lane that finishes takes the next record at once, and every lane has its own clock, so none
+waits for another. A kernel can stop after any turn of its hot loop and go on in the next call
+without changing a path: all that a run needs is in its record.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from kermack import lanes
+from kermack.engines.events import fire_events
+from kermack.engines.layout import Layout
+from kermack.engines.plan import Field, Status
+from kermack.lanes import REAL, REALS, WHOLE, WHOLES, Bookmark, Buffer, Value, Variable
+from kermack.model.timing import SAME_TIME
+
+SIGNATURE = (REALS, WHOLE, REALS, WHOLE, REALS, WHOLE, WHOLE, WHOLES, REALS, WHOLE, REAL, REAL)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What a kernel is called with, in the order of SIGNATURE."""
+
+    records: Buffer
+    record_count: Value
+    times: Buffer  # of the outputs, and then infinity
+    time_count: Value
+    results: Buffer  # a block for each output, of rows by the output's elements
+    first_row: Value
+    row_count: Value
+    addresses: Buffer  # of the layout's tables
+    work_space: Buffer
+    work: Value  # turns of the hot loop before the kernel returns
+    tolerance: Value
+    noise_dt: Value
+
+
+def write_row(layout: Layout, arguments: Arguments, due: Value) -> None:
+    """Write the outputs at the cursor, move it on, and start counting transitions afresh."""
+    plan, cursor = layout.plan, layout.fields[Field.CURSOR]
+    row = arguments.first_row + layout.unit.get() * arguments.time_count + cursor.get().to(WHOLE)
+    blocks, before = [], 0
+    for output in plan.outputs:
+        blocks.append(arguments.results.at(arguments.row_count * before))
+        before += output.size
+    layout.write_outputs(due, blocks, row)
+    for array in plan.counted:
+        layout.fill(array, 0, due)
+    cursor.add(1, due)
+
+
+def just_after(time: Value) -> Value:
+    """The latest time that only rounding tells from this one."""
+    return lanes.fma(abs(time), SAME_TIME, time)
+
+
+class Runs:
+    """A method is written as
+
+    with runs.rounds():
+        ...                     # whatever follows a load, an event or an interruption
+        with runs.hot_loop():
+            ...                 # one jump or step in each live lane
+    """
+
+    def __init__(self, layout: Layout, arguments: Arguments) -> None:
+        self.layout, self.arguments = layout, arguments
+        self.next_output = Variable(math.inf, layout.width)
+        self.work = Variable(arguments.work)
+        self._holding = layout.flag()
+        self._next_record = Variable(0, kind=WHOLE)
+        self._interrupted = Variable(False, kind=lanes.MASK)
+
+    @contextmanager
+    def rounds(self) -> Iterator[None]:
+        layout = self.layout
+        with lanes.loop() as proceed:
+            failed = self._holding.get() & (layout.fields[Field.STATUS].get() > Status.DIVERGED)
+            self.work.set(0, lanes.any_of(failed))
+            layout.live.set(layout.live.get() & (self.work.get() > 0))
+            room = ~self._holding.get() & (self._next_record.get() < self.arguments.record_count)
+            with lanes.if_any(room | (self._holding.get() & ~layout.live.get())):
+                self._exchange()
+            proceed(layout.live.get())
+            fire_events(layout)
+            yield
+
+    @contextmanager
+    def hot_loop(self, first: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Does `first`, then turns until the work is used up or `interrupt` is called."""
+        layout = self.layout
+        self._interrupted.set(lanes.any_of(self._holding.get() & ~layout.live.get()))
+        with lanes.if_any(~self._interrupted.get()):
+            layout.before_loop = Bookmark()
+            first()
+            with lanes.loop() as proceed:
+                yield
+                layout.fields[Field.EVENTS].add(1)
+                self.work.add(-1)
+                proceed(~self._interrupted.get() & (self.work.get() > 0))
+            layout.before_loop, layout.invariants = None, {}
+
+    def interrupt(self, where: Value) -> None:
+        """Start a new round after this turn. It must be called for any run that has ended."""
+        self._interrupted.set(self._interrupted.get() | lanes.any_of(where & self._holding.get()))
+
+    def write_outputs(self, before: Value) -> None:
+        """Write the state for each output time before `before`. A run ends with its last."""
+        layout, cursor = self.layout, self.layout.fields[Field.CURSOR]
+        with lanes.loop() as proceed:
+            time = self.next_output.get()
+            due = layout.live.get() & (just_after(time) < before)
+            proceed(due)
+            reached = layout.now.get()
+            layout.now.set(time, due)
+            write_row(layout, self.arguments, due)
+            ended = due & (cursor.get() >= self.arguments.time_count.to(REAL))
+            layout.now.set(reached, ~ended)
+            layout.live.set(layout.live.get() & ~ended)
+            self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        cursor = self.layout.fields[Field.CURSOR].get().to(WHOLE)
+        self.next_output.set(self.arguments.times.load(cursor))
+
+    def _exchange(self) -> None:
+        """Put the runs that have ended back in their records, and load waiting ones."""
+        layout, arguments, width = self.layout, self.arguments, self.layout.width
+        rows = layout.spill()
+        shelf, units = lanes.local(len(rows) * width), lanes.local(width, WHOLE)
+        for number, row in enumerate(rows):
+            shelf.store_run(number * width, row)
+        units.store_run(0, lanes.where(self._holding.get(), layout.unit.get(), -1))
+
+        def record(unit: Value) -> Buffer:
+            return arguments.records.at(unit * layout.plan.record_size)
+
+        with lanes.each_lane(~layout.live.get()) as lane:
+            unit = units.load(lane)
+            with lanes.if_any(unit >= 0), lanes.counting(0, len(rows)) as row:
+                record(unit).store(row, shelf.load(row * width + lane))
+            units.store(lane, -1)
+            with lanes.loop() as proceed:
+                unit = self._next_record.get()
+                proceed(
+                    (unit < arguments.record_count) & (units.load(lane) < 0) & (self.work.get() > 0)
+                )
+                self._next_record.add(1)
+                unfinished = record(unit).load(Field.CURSOR) < arguments.time_count.to(REAL)
+                with lanes.if_any(unfinished & record(unit).load(Field.STATUS).equals(Status.FINE)):
+                    units.store(lane, unit)
+                    with lanes.counting(0, len(rows)) as row:
+                        shelf.store(row * width + lane, record(unit).load(row))
+        held = units.load_run(0, width)
+        self._holding.set(held >= 0)
+        layout.live.set(held >= 0)
+        layout.unit.set(lanes.maximum(held, 0))
+        layout.restore([shelf.load_run(number * width, width) for number in range(len(rows))])
+        self._look_ahead()

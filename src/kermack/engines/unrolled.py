@@ -1,0 +1,92 @@
+"""The layout of a small model: one replicate per lane, and every element in a register."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from kermack import lanes
+from kermack.engines.evaluation import Evaluator
+from kermack.engines.layout import Layout, Site, View
+from kermack.engines.plan import Field, Plan
+from kermack.lanes import REAL, WHOLE, Buffer, Operand, Value, Variable
+from kermack.model.nodes import Array, Node, Read
+from kermack.model.rewrite import Unroller
+
+
+class Unrolled(Layout):
+    def __init__(self, plan: Plan, width: int, addresses: Buffer) -> None:
+        super().__init__(plan, width, addresses)
+        self.unroll = Unroller()
+        self._elements: dict[tuple[Array, int], Variable] = {}
+        self._recorded = [self.variable(x, i) for x in plan.offsets for i in range(x.size)]
+
+    def variable(self, array: Array, element: int) -> Variable:
+        if (array, element) not in self._elements:
+            with self.entry.insert():
+                self._elements[array, element] = Variable(0, self.width)
+        return self._elements[array, element]
+
+    def sites(self, size: int, *, serial: bool = False, backward: bool = False) -> Iterator[Site]:
+        for number in range(size)[:: -1 if backward else 1]:
+            yield _Site(self, number)
+
+    def view(self, now: Value | None = None) -> View:
+        return _View(self, now)
+
+    def spill(self) -> list[Value]:
+        fields = [variable.get() for variable in self.fields.values()]
+        words = [word.view(REAL) for word in self.stream.get()]
+        return fields + words + [variable.get() for variable in self._recorded]
+
+    def restore(self, rows: Sequence[Value]) -> None:
+        self.stream.set([row.view(WHOLE) for row in rows[len(Field) : self.plan.head]])
+        numbers = [*rows[: len(Field)], *rows[self.plan.head :]]
+        for variable, row in zip([*self.fields.values(), *self._recorded], numbers, strict=True):
+            variable.set(row)
+
+    def write_outputs(self, due: Value, blocks: Sequence[Buffer], row: Value) -> None:
+        view, outputs = self.view(), self.plan.outputs
+        values = [[view(x.node, site) for site in self.sites(x.size)] for x in outputs]
+        with lanes.each_lane(due) as lane:
+            at = row.lane(lane)
+            for block, elements in zip(blocks, values, strict=True):
+                for element, value in enumerate(elements):
+                    block.store(at * len(elements) + element, value.lane(lane))
+
+
+class _Site(Site):
+    def __init__(self, layout: Unrolled, number: int) -> None:
+        self._layout, self.number = layout, number
+        self.active, self.stream = layout.live.get(), layout.stream
+
+    def _variable(self, element: Read) -> Variable:
+        return self._layout.variable(element.array, element.index.at(self.number))
+
+    def get(self, element: Read) -> Value:
+        return self._variable(element).get()
+
+    def set(self, element: Read, value: Operand, where: Value | None = None) -> None:
+        self._variable(element).set(value, where)
+
+    def add(self, element: Read, amount: Operand, where: Value | None = None) -> None:
+        self._variable(element).add(amount, where)
+
+    def any(self, mask: Value) -> Value:
+        return mask
+
+    def least(self, value: Value) -> Value:
+        return value
+
+    def total(self, value: Value) -> Value:
+        return value
+
+
+class _View(Evaluator):
+    layout: Unrolled
+
+    def __call__(self, node: Node, site: Site | None = None) -> Value:
+        return self.uniform(self.layout.unroll(node, site.number if isinstance(site, _Site) else 0))
+
+    def stored(self, node: Node, site: Site | None) -> Value:
+        assert isinstance(node, Read)
+        return self.layout.variable(node.array, node.index.at(0)).get()

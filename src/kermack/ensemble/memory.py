@@ -1,0 +1,41 @@
+"""Refuses a result that would not fit in memory, before any of it is made."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+from kermack.engines.plan import Plan
+from kermack.errors import ModelError
+
+_SURELY_FITS = 100e6
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_memory() -> int:
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path(name).read_text()) - psutil.Process().memory_info().rss)
+    return free
+
+
+def _in_words(size: float) -> str:
+    for unit in ("MB", "GB", "TB"):
+        if (size := size / (1e6 if unit == "MB" else 1e3)) < 1000:
+            break
+    return f"{size:.3g} {unit}" if size < 1000 or size > 1e9 else f"{size:,.0f} {unit}"
+
+
+def check_memory(plan: Plan, points: int, replicates: int, times: int) -> None:
+    numbers = (float(points) * replicates * plan.output_size + 1) * times
+    size = 8 * (numbers + replicates + float(points) * plan.record_size)
+    if size > _SURELY_FITS and size > 0.9 * (free := available_memory()):
+        raise ModelError(
+            f"The result would take {_in_words(size)} ({points * replicates:,} runs × {times:,.12g} "
+            f"times × {plan.output_size:,} values), and {_in_words(free)} of memory is free. Ask for "
+            "fewer replicates, fewer times (every, times) or fewer variables (record), or run it "
+            "in parts with different seeds."
+        )

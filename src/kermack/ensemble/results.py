@@ -1,0 +1,90 @@
+"""Wraps the numbers of a simulation as an xarray Dataset."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack._version import __version__
+from kermack.ensemble.request import Request
+from kermack.errors import ModelError
+from kermack.model.dimensions import Dimension
+from kermack.model.nodes import Floats, Uses
+from kermack.model.starting import resolved, shaped
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LARGEST_LISTED = 10_000  # elements of a parameter in the attributes
+
+
+def dimensions(axes: Sequence[Dimension]) -> Iterator[tuple[str, Any]]:
+    """The names and labels that axes have in a result."""
+    seen: Counter[str] = Counter()
+    for axis in axes:
+        seen[axis.name] += 1
+        suffix = f"_{seen[axis.name]}" * (seen[axis.name] > 1)
+        if axis.lattice:
+            for name, side in zip(("row", "column"), axis.lattice, strict=True):
+                yield name + suffix, np.arange(side)
+        else:
+            yield axis.name + suffix, np.array(axis.labels)
+
+
+def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
+    import xarray as xr
+
+    time = request.plan.network.spec.time
+    leading = {**request.sweep, "replicate": np.arange(request.replicates), "time": request.times}
+    coordinates: dict[str, Any] = dict(leading)
+    variables = {}
+    for variable, block in zip(request.variables, blocks, strict=True):
+        own = dict(dimensions(variable.axes))
+        coordinates |= own
+        shape = [len(labels) for labels in (*leading.values(), *own.values())]
+        variables[variable.output.name] = (
+            (*leading, *own),
+            block.reshape(shape),
+            {"kind": variable.kind},
+        )
+    if clash := next((name for name in variables if name in coordinates), None):
+        raise ModelError(
+            f"'{clash}' would be both a variable and a dimension of the result. Leave it out of record."
+        )
+    coordinates["time"] = "time", request.times, {"unit": time.unit} if time.unit else {}
+    runs = xr.Dataset(variables, coordinates, _attributes(request))
+    if time.origin is not None and "date" not in runs.variables:
+        runs = runs.assign_coords(date=("time", time.to_dates(request.times))).set_xindex("date")
+    return runs
+
+
+def _attributes(request: Request) -> dict[str, Any]:
+    """Only text and numbers, so that any file format can hold them."""
+    network, method = request.plan.network, request.method
+    values, parameters = resolved(network, request.values), {}
+    for name, array in network.arrays.items():
+        used = array in request.given or (array.kind == Uses.PARAMETERS and name.isidentifier())
+        if (
+            used
+            and values[array].ndim == 1
+            and array.size <= _LARGEST_LISTED
+            and array.keys is None
+        ):
+            parameters[name] = np.asarray(shaped(array, values)).tolist()
+    attributes = {
+        "name": request.model.name,
+        "method": method.name,
+        "seed": request.seed,
+        "parameters": json.dumps(parameters, ensure_ascii=False),
+        "model": request.model.text,
+        "version": __version__,
+    }
+    numbers = {"dt": request.dt.max(), **vars(request.settings)}
+    attributes |= {name: float(x) for name, x in numbers.items() if math.isfinite(x)}
+    texts = {"scenario": network.scenario, "approximation": method.approximation}
+    return attributes | {name: text for name, text in texts.items() if text}

@@ -1,0 +1,146 @@
+"""Takes every run of a request to its end, in batches."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from kermack import lanes
+from kermack.engines.compiled import Compiled, compile_method, lanes_for
+from kermack.engines.failures import explain
+from kermack.engines.plan import Field, Plan, Status
+from kermack.ensemble.request import Request
+from kermack.ensemble.threads import share_out
+from kermack.errors import SimulationError, warn
+from kermack.model.nodes import Floats
+
+_SLICE = 0.05  # seconds in a kernel before it returns to Python
+_BATCH_BYTES = 2**20
+_EXPLOSION_AFTER, _EXPLOSION_FACTOR = 1e7, 1e3
+
+
+def blocks(plan: Plan, results: Floats, times: int) -> list[Floats]:
+    """Each output's part of the results, as runs by times by elements."""
+    rows, ends = len(results) // plan.output_size, np.cumsum([0, *(x.size for x in plan.outputs)])
+    parts = zip(ends, plan.outputs, strict=False)
+    return [results[rows * at : rows * (at + x.size)].reshape(-1, times, x.size) for at, x in parts]
+
+
+def run(request: Request, threads: int, report: Callable[[float], None]) -> list[Floats]:
+    """The blocks of the results. Run k of sweep point p is number p * replicates + k."""
+    plan, times = request.plan, np.append(request.times, math.inf)
+    units = request.points * request.replicates
+    results = np.empty(units * len(request.times) * plan.output_size)
+    outputs, diverged = blocks(plan, results, len(request.times)), []
+
+    def start(batch: range) -> Floats:
+        points, replicates = np.divmod(np.arange(batch.start, batch.stop), request.replicates)
+        records = plan.new_records(request.values, points, request.dt)
+        plan.seed(records, request.seed, replicates)
+        return records
+
+    def finish(batch: range, records: Floats) -> None:
+        lost = np.flatnonzero(records[:, Field.STATUS] == Status.DIVERGED)
+        after = np.arange(len(request.times)) >= records[lost, Field.CURSOR, None]
+        for block in outputs if len(lost) else ():
+            block[batch.start + lost] = np.where(
+                after[..., None], math.nan, block[batch.start + lost]
+            )
+        diverged.append(len(lost))
+
+    def stochastic(batch: range) -> Iterator[float]:
+        records, row = start(batch), batch.start * len(request.times)
+        advance = compiled.bind(
+            records, times, results, row, compiled.work_space(), request.settings
+        )
+        yield from _in_slices(request, batch, records, advance)
+        finish(batch, records)
+
+    def deterministic(batch: range) -> Iterator[float]:
+        from kermack.engines.ode import Solution
+
+        records, row = start(batch[:1]), batch.start * len(request.times)
+        who = request.describe(batch.start)
+        for _ in Solution(
+            plan, records[0], times, results, row, request.settings.tolerance, who
+        ).run():
+            yield records[0, Field.CURSOR] / len(request.times)
+        finish(batch, records)
+        diverged[-1] *= len(batch)
+        for block in outputs:
+            block[batch.start + 1 : batch.stop] = block[batch.start]
+
+    if request.method.emit:
+        width = lanes_for(plan, units)
+        compiled: Compiled = compile_method(plan, request.method, width, lanes.host())
+        share_out(
+            _batches(units, _batch_size(plan, units, width, threads)), stochastic, threads, report
+        )
+    else:  # SciPy's solvers hold the GIL
+        share_out(_batches(units, request.replicates), deterministic, 1, report)
+    if sum(diverged):
+        warn(
+            f"{sum(diverged):,} of {units:,} paths diverged, and are NaN from then on. A smaller "
+            'dt, or boundary = "clip" in [sde], may keep them finite.'
+        )
+    return outputs
+
+
+def _batches(units: int, size: int) -> list[range]:
+    return [range(first, min(first + size, units)) for first in range(0, units, size)]
+
+
+def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:
+    """Lanes idle at the end of a batch, and threads at the end of the last: a compromise."""
+    vectors = math.ceil(units / width / threads)
+    rounds = 1 if threads == 1 else min(16, math.ceil(vectors / (4 if width == 1 else 64)))
+    most = max(1, _BATCH_BYTES // (8 * plan.record_size * width))
+    rounds = max(rounds, math.ceil(vectors / most))
+    return width * math.ceil(vectors / rounds)
+
+
+def _in_slices(
+    request: Request, batch: range, records: Floats, advance: Callable[[int], int]
+) -> Iterator[float]:
+    """Call the kernel for about _SLICE at a time, and check on the runs in between."""
+    work, outputs = max(1, 2_000_000 // request.plan.record_size), len(request.times)
+    start, span = (
+        request.plan.network.spec.time.start,
+        request.times[-1] - request.plan.network.spec.time.start,
+    )
+    while True:
+        before, began = records[:, [Field.TIME, Field.EVENTS]], time.perf_counter()
+        left = advance(work)
+        took = time.perf_counter() - began
+        if len(failed := np.flatnonzero(records[:, Field.STATUS] > Status.DIVERGED)):
+            raise explain(request.plan, records[failed[0]], request.describe(batch[failed[0]]))
+        _check_events(request, batch, records, before)
+        if left > 0:
+            return
+        work = max(1, int(work * min(8, _SLICE / max(took, 1e-6))))
+        ended = (records[:, Field.CURSOR] == outputs) | (records[:, Field.STATUS] != Status.FINE)
+        yield float(np.where(ended, 1, (records[:, Field.TIME] - start) / (span or 1)).mean())
+
+
+def _check_events(request: Request, batch: range, records: Floats, before: Floats) -> None:
+    """Stop at the limit, or as soon as a run's pace shows that it has exploded."""
+    events, now, spec = records[:, Field.EVENTS], records[:, Field.TIME], request.plan.network.spec
+    if events.max() <= min(request.max_events, _EXPLOSION_AFTER):
+        return
+    # Under exponential growth the present pace, kept up for as long again, gives a few times the
+    # events so far. In an explosion it gives vastly more.
+    ahead = np.minimum(now - spec.time.start, request.times[-1] - now) * (events - before[:, 1])
+    exploded = (events > _EXPLOSION_AFTER) & (
+        ahead > _EXPLOSION_FACTOR * request.max_events * (now - before[:, 0])
+    )
+    if len(over := np.flatnonzero(exploded | (events > request.max_events))):
+        at = over[0]
+        raise SimulationError(
+            f"{spec.source}: the run {'is on course to pass' if exploded[at] else 'passed'} the limit "
+            f"of {request.max_events:,.0f} events at {spec.time.describe(now[at])} "
+            f"{request.describe(batch[at])}. If the model explodes, as X^2 births do, check its rates "
+            "or stop sooner. If it is just large, use method 'binomial' or 'tau', or raise max_events."
+        )

@@ -1,0 +1,73 @@
+"""Spreads pieces of work over threads, so that it can be watched and interrupted."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def share_out(
+    pieces: Sequence[T],
+    work: Callable[[T], Iterator[float]],
+    threads: int,
+    report: Callable[[float], None],
+) -> None:
+    """Run `work` on each piece. It yields often, with the share of its piece that is done.
+
+    The calling thread works too. It alone reports, and it gets Ctrl-C between two yields. If
+    pieces fail, the others stop at their next yield and the earliest piece's error is raised.
+    """
+    waiting, lock, stop = enumerate(pieces), threading.Lock(), threading.Event()
+    done: dict[int, float] = {}
+    finished = [0]
+    errors: dict[int, Exception] = {}
+
+    def share() -> float:
+        return (finished[0] + sum(done.copy().values())) / len(pieces)
+
+    def labor(after_step: Callable[[], None]) -> None:
+        while not stop.is_set():
+            with lock:
+                found = next(waiting, None)
+            if found is None:
+                return
+            number, piece = found
+            try:
+                for done[number] in work(piece):
+                    after_step()
+                    if stop.is_set():
+                        return
+            except Exception as error:
+                errors[number] = error
+                stop.set()
+            with lock:
+                done.pop(number, None)
+                finished[0] += 1
+
+    helpers = [
+        threading.Thread(target=labor, args=(lambda: None,), daemon=True)
+        for _ in range(min(threads, len(pieces)) - 1)
+    ]
+    try:
+        for helper in helpers:
+            helper.start()
+        labor(lambda: report(share()))
+        for helper in helpers:
+            while helper.join(0.1) or helper.is_alive():  # type: ignore[func-returns-value]
+                report(share())
+    finally:
+        stop.set()
+        for helper in helpers:
+            if helper.is_alive():
+                helper.join()
+    if errors:
+        raise errors[min(errors)]
+    report(1.0)
