@@ -82,8 +82,9 @@ def _renamed(expression: Expression, old: str, new: str) -> Expression:
         )
     if isinstance(expression, Sum):
         return replace(expression, body=_renamed(expression.body, old, new))
-    named = isinstance(expression, Name) and expression.name == old
-    return replace(expression, name=new) if named else expression  # type: ignore[call-arg]
+    if isinstance(expression, Name) and expression.name == old:
+        return replace(expression, name=new)
+    return expression
 
 
 def _in_order(spec: Spec) -> list[Quantity]:
@@ -155,7 +156,7 @@ def _observation(scope: Scope, observed: Random) -> Observation:
 
 
 def _check_white_noise(network: Network) -> None:
-    """White noise has no value at an instant, so only a rate that is linear in it means anything."""
+    """White noise has no value at an instant, so a rate must be linear in it."""
     white = {noise.array for noise in network.noises if noise.white}
     for flow in network.flows if white else ():
         if _degree(flow.rate, white) > 1:

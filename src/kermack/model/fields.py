@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import math
 import numbers
@@ -73,9 +74,10 @@ def as_expression(value: object, place: str) -> Expression:
         return Literal(Span(place), value)
     if not isinstance(value, numbers.Real):
         raise Span(place).error(f"expected a number or an expression, but found {shown(value)}.")
-    if not -math.inf < value < math.inf or abs(value) > 1e308:
-        raise Span(place).error(f"expected a finite number, but found {shown(value)}.")
-    return Literal(Span(place), float(value))
+    with contextlib.suppress(OverflowError):
+        if math.isfinite(value):
+            return Literal(Span(place), float(value))
+    raise Span(place).error(f"expected a finite number, but found {shown(value)}.")
 
 
 def as_constant(value: object, place: str, time: Timing | None = None) -> float:

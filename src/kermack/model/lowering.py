@@ -259,12 +259,10 @@ class Scope:
         """Add an index for each `town` or `j in town`. Also returns each new site's old one."""
         origin: Integers = np.arange(sites.size)
         for x in written:
-            if not x.quoted and x.name not in sites.indices:
-                if x.over or x.name in self.spec.dimensions:
-                    sites, parents = self.expand(
-                        sites, x.name, x.over or Range(x.span, x.name), factor
-                    )
-                    origin = origin[parents]
+            free = not x.quoted and x.name not in sites.indices
+            if free and (x.over or x.name in self.spec.dimensions):
+                sites, parents = self.expand(sites, x.name, x.over or Range(x.span, x.name), factor)
+                origin = origin[parents]
         return sites, origin
 
 

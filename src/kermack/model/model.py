@@ -30,7 +30,10 @@ class Model:
             time={"until": 100},
             parameters={"beta": 0.5, "gamma": 0.25, "N": 1000},
             compartments={"S": "N - I", "I": 10, "R": 0},
-            transitions={"infection": "S -> I @ beta * S * I / N", "recovery": "I -> R @ gamma * I"},
+            transitions={
+                "infection": "S -> I @ beta * S * I / N",
+                "recovery": "I -> R @ gamma * I",
+            },
         )
     """
 

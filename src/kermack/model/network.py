@@ -1,4 +1,4 @@
-"""A model with every name resolved: arrays of numbers, and the flows and events that change them."""
+"""A model with every name resolved: its arrays, and the flows and events that change them."""
 
 from __future__ import annotations
 

@@ -80,14 +80,13 @@ def _elements(network: Network, array: Array, given: Any, span: Span) -> Floats 
 
 def _by_label(given: Any, array: Array) -> Any:
     """Plain lists and tables. What xarray labeled stays labeled."""
-    if array.axes and not any(axis.lattice for axis in array.axes):
-        if hasattr(given, "dims") and given.ndim:  # xarray
-            first = array.axes[0].name if array.axes[0].name in given.dims else given.dims[0]
-            rest = Array(array.name, array.kind, array.axes[1:])
-            parts = [_by_label(given.isel({first: i}), rest) for i in range(given.sizes[first])]
-            labeled = first in given.coords
-            return dict(zip(given[first].values, parts, strict=True)) if labeled else parts
-    return plain(given)
+    xarray = hasattr(given, "dims") and given.ndim
+    if not xarray or not array.axes or any(axis.lattice for axis in array.axes):
+        return plain(given)
+    first = array.axes[0].name if array.axes[0].name in given.dims else given.dims[0]
+    rest = Array(array.name, array.kind, array.axes[1:])
+    parts = [_by_label(given.isel({first: i}), rest) for i in range(given.sizes[first])]
+    return dict(zip(given[first].values, parts, strict=True)) if first in given.coords else parts
 
 
 def plain(value: Any) -> Any:

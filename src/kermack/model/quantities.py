@@ -119,8 +119,9 @@ def flattened(given: object, axes: tuple[Dimension, ...], span: Span) -> list[An
                 f"there is no value for {listing(missing)}. Give one for each {axis.name}."
             )
         given = [by_label[label] for label in axis.labels]
-    if axis.lattice and isinstance(given, list) and len(given) == axis.lattice[0]:
-        if all(isinstance(row, list) and len(row) == axis.lattice[1] for row in given):
+    if axis.lattice and isinstance(given, list):
+        lengths = [len(row) if isinstance(row, list) else None for row in given]
+        if lengths == [axis.lattice[1]] * axis.lattice[0]:
             given = [cell for row in given for cell in row]
     if not isinstance(given, list) or len(given) != axis.size:
         found = f"{len(given):,}" if isinstance(given, list) else shown(given)
