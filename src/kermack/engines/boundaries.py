@@ -54,7 +54,7 @@ def _clip(layout: Layout, amounts: Mapping[Flow, Read]) -> None:
             layout.count(flow, site, wanted * share)
     for array in compartments:
         for site in layout.sites(array.size):
-            held, out = site.get(array.whole()), site.get(taken(array))
+            had, out = site.get(array.whole()), site.get(taken(array))
             # Emptied means exactly 0: an epidemic would regrow from a rounding error.
-            left = where(out < held * (1 - 1e-13), held - out, 0)
+            left = where(out < had * (1 - 1e-13), had - out, 0)
             site.set(array.whole(), left + site.get(given(array)), site.active)

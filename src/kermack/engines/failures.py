@@ -35,7 +35,10 @@ def explain(plan: Plan, record: Floats, who: str) -> SimulationError:
                 for x in network.noises
             }
             noise = min(sds, key=lambda x: sds[x].min())
-            message = f"{noise.span.place}: sd is negative or not finite {moment}. Bound it with max(0, ...)."
+            message = (
+                f"{noise.span.place}: sd is negative or not finite {moment}. Bound it with "
+                "max(0, ...)."
+            )
         case Status.TOO_LARGE:
             array = max(network.compartments, key=lambda x: values[x].max())
             message = (
@@ -84,7 +87,10 @@ def rate_error(
 ) -> SimulationError:
     if rate < 0 and np.isfinite(rate):
         what = f"negative ({rate:.6g})"
-        advice = "Check its parameters and couplings, bound it with max(0, ...), or write the reverse flow as a transition of its own."
+        advice = (
+            "Check its parameters and couplings, bound it with max(0, ...), or write the reverse "
+            "flow as a transition of its own."
+        )
     else:
         what = "not a number" if np.isnan(rate) else "infinite"
         advice = "Look for a division by 0, an overflow, or the log or root of a negative number."
@@ -120,9 +126,10 @@ def _bad_event(
             bad = (firing > 0) & (~np.isfinite(amounts) | ((amounts < 0) & (not signed)))
             if bad.any():
                 site = int(bad.argmax())
+                advice = "" if signed else " and not negative: bound it with max(0, ...)"
                 message = (
                     f"{action.sites.describe('this', site)} comes to {amounts[site]:.6g} {moment}. "
-                    f"It must be finite{'' if signed else ' and not negative: bound it with max(0, ...)'}."
+                    f"It must be finite{advice}."
                 )
                 return SimulationError(str(action.span.error(message)))
     return SimulationError(f"{plan.network.spec.source}: an event's value is not finite {moment}.")

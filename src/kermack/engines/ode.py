@@ -135,10 +135,13 @@ class Solution:
             self._record[Field.STATUS] = Status.DIVERGED
             return False
         raise SimulationError(
-            f"{spec.source}: the ODE solver cannot get past {spec.time.describe(now)} {self._who}".rstrip()
-            + f", after {self._steps:,} steps. The solution may grow without bound there, or a "
-            "rate may switch back and forth with the state. Check the rates, or stop sooner."
+            f"{spec.source}: the ODE solver cannot get past {self._moment(now)}, after "
+            f"{self._steps:,} steps. The solution may grow without bound there, or a rate may "
+            "switch back and forth with the state. Check the rates, or stop sooner."
         )
+
+    def _moment(self, now: float) -> str:
+        return f"{self._plan.network.spec.time.describe(now)} {self._who}".rstrip()
 
     def _judge(self, now: float, state: Floats) -> bool:
         """Refuse a rate that is negative by more than the solver's error can explain."""
@@ -160,11 +163,8 @@ class Solution:
                     doubt = doubt + abs(evaluate(node, {**values, array: nudged}, now) - rates)
                 bad = bad | (rates < -doubt)
             if bad.any():
-                site, moment = (
-                    int(bad.argmax()),
-                    f"at {network.spec.time.describe(now)} {self._who}",
-                )
-                raise rate_error(flow, site, float(rates[site]), values, moment.rstrip())
+                site = int(bad.argmax())
+                raise rate_error(flow, site, float(rates[site]), values, f"at {self._moment(now)}")
         return True
 
     def _first_turn(

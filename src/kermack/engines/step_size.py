@@ -25,8 +25,8 @@ def pick_step(network: Network, values: Mapping[Array, Floats], until: float) ->
     for flow in network.flows:
         for array in network.compartments:
             speeds = [_slope(with_constants(flow.rate, means), array)]
-            for noise in (x for x in network.noises if x.white):
-                spread = _slope(_slope(flow.rate, noise.array), array)
+            for white in (x for x in network.noises if x.white):
+                spread = _slope(_slope(flow.rate, white.array), array)
                 speeds.append(with_constants(spread * spread, means))
             for speed, noise in zip(
                 speeds, [None, *(x for x in network.noises if x.white)], strict=True

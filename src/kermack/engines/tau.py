@@ -70,7 +70,7 @@ def _find_calm_window(layout: Layout, tolerance: Value) -> None:
 
 def _is_critical(flow: Flow, site: Site) -> Value:
     scarce = (site.get(held) < -_CRITICAL * change for held, change in flow.changes if change < 0)
-    return functools.reduce(Value.__or__, scarce, lanes.lift(False, lanes.MASK))
+    return functools.reduce(lambda a, b: a | b, scarce, lanes.lift(False, lanes.MASK))
 
 
 def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value:
