@@ -1,0 +1,65 @@
+"""The options that commands share. Each carries its name in Python."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from kermack.errors import ModelError
+
+
+def _text(name: str, kind: str, explanation: str) -> Any:
+    return Option(name, metavar=kind, help=explanation, show_default=False)
+
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A built-in name, or a TOML or SBML file.")
+]
+Set = Annotated[
+    list[str] | None,
+    _text("--set", "NAME=VALUE", "Change a parameter or an initial value. Repeatable."),
+]
+Method = Annotated[
+    str | None,
+    _text(
+        "--method", "NAME", "exact, first-reaction, binomial, tau, sde, milstein, langevin or ode."
+    ),
+]
+Until = Annotated[str | None, _text("--until", "TIME", "The last output time, or a date.")]
+Every = Annotated[str | None, _text("--every", "TIME", "The time between outputs.")]
+Dt = Annotated[str | None, _text("--dt", "TIME", "The longest step, such as 0.1 or 1/7.")]
+Replicates = Annotated[int, Option("-n", "--replicates", metavar="N", help="How many runs.")]
+Seed = Annotated[int | None, _text("--seed", "N", "Drawn and reported if not given.")]
+Scenario = Annotated[str | None, _text("--scenario", "NAME", "One of the model's scenarios.")]
+Threads = Annotated[int | None, _text("--threads", "N", "The default is every core.")]
+Plot = Annotated[Path | None, _text("--plot", "FILE", "Write a figure: .png, .svg or .pdf.")]
+Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
+
+
+def assignments(given: list[str] | None, option: str = "--set") -> dict[str, str]:
+    """NAME=VALUE pairs, as `parameters=` takes them."""
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value):
+            raise ModelError(f"{option} {text}: expected NAME=VALUE, as in {option} beta=0.6.")
+        if name in found:
+            raise ModelError(f"{option} gives '{name}' twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def items(*texts: str) -> list[str]:
+    """The parts of lists such as "1, 2, min(3, 4)". Commas within brackets do not divide."""
+    parts = []
+    for text in texts:
+        depth, start = 0, 0
+        for at, character in enumerate(text):
+            depth += (character in "([") - (character in ")]")
+            if character == "," and depth == 0:
+                parts.append(text[start:at].strip())
+                start = at + 1
+        parts.append(text[start:].strip())
+    return parts

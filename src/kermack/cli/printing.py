@@ -1,0 +1,55 @@
+"""Results go to stdout, as plain text or strict JSON. All else goes to stderr."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str = "") -> None:
+    """Print a result. A file's text has no markup here, and cannot steer the terminal."""
+    print(_CONTROL.sub("?", text))
+
+
+def notice(text: str) -> None:
+    print(_CONTROL.sub("?", text), file=sys.stderr)
+
+
+def say_json(report: object) -> None:
+    """Print JSON that any parser takes: NaN and the infinities become null."""
+    print(json.dumps(_plain(report), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "dtype"):
+        value = value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(x) for x in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imaginary": _plain(value.imag)}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number to read: `digits` significant digits, but a count in full."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value + 0:.{digits}g}"
+
+
+def say_table(rows: Iterable[Sequence[str]], *, indent: str = "") -> None:
+    """Print rows in aligned columns. Nothing is cut to fit the terminal."""
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        say(indent + "   ".join(map(str.ljust, row, widths)).rstrip())

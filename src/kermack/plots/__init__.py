@@ -1,0 +1,1 @@
+"""Figures of runs, and of what is read off them."""
