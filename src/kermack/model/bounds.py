@@ -124,7 +124,9 @@ def _rule(operation: str, parts: list[Bounds]) -> Bounds:
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
     """x^y is monotonic in x on each side of 0, and in y where x >= 0."""
     nearest_zero = apply("min", apply("max", base.low, 0), base.high)
-    usual = _hull(*(apply("pow", x, y) for x in (*base, nearest_zero) for y in exponent))
+    # A fractional power has no value below 0, as in where(t > 5, (t - 5)^1.5, 0).
+    low = where(apply("floor", exponent.low) < exponent.low, nearest_zero, base.low)
+    usual = _hull(*(apply("pow", x, y) for x in (low, base.high, nearest_zero) for y in exponent))
     pole = (base.high >= 0) & (exponent.low < 0)
     return _unless((base.low < 0) & (pole | (exponent.low < exponent.high)), usual)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import graphlib
 import math
 from dataclasses import replace
@@ -16,11 +17,8 @@ from kermack.model.network import Network, Noise, Observation
 from kermack.model.nodes import Apply, Array, Integers, Node, Read, Uses, arrays_in, walk
 from kermack.model.sites import Sites, check_size
 from kermack.model.sparsity import DENSE_UP_TO, support
-from kermack.model.spec import Entries, Quantity, Random, Spec
+from kermack.model.spec import BEFORE_SCENARIO, Entries, Quantity, Random, Spec
 from kermack.model.syntax import Call, Expression, Name, Sum
-
-BEFORE_SCENARIO = " before the scenario"
-"""Ends the name under which a parameter lives on, when a scenario defines it from itself."""
 
 
 def build(spec: Spec, scenario: str | None = None) -> tuple[Network, Scope]:
@@ -67,24 +65,28 @@ def _under(spec: Spec, name: str) -> Spec:
     scenario, parameters = spec.scenarios[name], dict(spec.parameters)
     for key, quantity in scenario.parameters.items():
         base, value = parameters[key], quantity.value
-        if any(x.name == key for x in quantity.names) and not isinstance(value, Entries):
+        if any(x.name == key for x in quantity.names):
             head = replace(base.head, name=key + BEFORE_SCENARIO)
             parameters[head.name] = replace(base, head=head)
-            value = _renamed(value, key, head.name)
+            if isinstance(value, Entries):
+                renamed = tuple(_renamed(x, key, head.name) for x in value.expressions)
+                value = replace(value, expressions=renamed)
+            else:
+                value = _renamed(value, key, head.name)
         parameters[key] = replace(base, head=quantity.head, value=value)
     return replace(spec, parameters=parameters, events=spec.events + scenario.events)
 
 
 def _renamed(expression: Expression, old: str, new: str) -> Expression:
-    if isinstance(expression, Call):
-        return replace(
-            expression, arguments=tuple(_renamed(x, old, new) for x in expression.arguments)
-        )
-    if isinstance(expression, Sum):
-        return replace(expression, body=_renamed(expression.body, old, new))
-    if isinstance(expression, Name) and expression.name == old:
-        return replace(expression, name=new)
-    return expression
+    @functools.cache
+    def visit(part: Expression) -> Expression:
+        if isinstance(part, Call):
+            return replace(part, arguments=tuple(map(visit, part.arguments)))
+        if isinstance(part, Sum):
+            return replace(part, body=visit(part.body))
+        return replace(part, name=new) if isinstance(part, Name) and part.name == old else part
+
+    return visit(expression)
 
 
 def _in_order(spec: Spec) -> list[Quantity]:
@@ -152,6 +154,12 @@ def _noise(scope: Scope, noise: Random) -> Noise:
 def _observation(scope: Scope, observed: Random) -> Observation:
     sites, law = Sites.of(observed.head), observed.law
     arguments = {name: scope.number(x, sites) for name, x in law.arguments.items()}
+    for name, node in arguments.items():
+        if Uses.NOISE in node.uses:
+            raise law.arguments[name].span.error(
+                "an observation cannot use noise, which has no value at an instant. Its "
+                "distribution supplies the error."
+            )
     return Observation(observed.head.name, law.span, sites, law.family, arguments)
 
 

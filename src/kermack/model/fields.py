@@ -23,7 +23,10 @@ from kermack.model.tokens import normalized
 
 
 def shown(value: object) -> str:
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    try:
+        text = str(value).lower() if isinstance(value, bool) else repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        return "a huge number"
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -68,6 +71,10 @@ def as_expression(value: object, place: str) -> Expression:
         return parse_expression(value, place)
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
+    if isinstance(value, bool):
+        raise Span(place).error(f"expected a number, but found {shown(value)}. Write {value:d}.")
+    if isinstance(value, datetime.date) and value != value:
+        raise Span(place).error("the date is missing (NaT).")
     if isinstance(value, datetime.datetime):
         return Literal(Span(place), value.replace(tzinfo=None))
     if isinstance(value, datetime.date):
@@ -82,7 +89,10 @@ def as_expression(value: object, place: str) -> Expression:
 
 def as_constant(value: object, place: str, time: Timing | None = None) -> float:
     """A number, or an expression of numbers such as "1/7". With `time`, a date too."""
-    expression = as_expression(value, place)
+    return constant(as_expression(value, place), time)
+
+
+def constant(expression: Expression, time: Timing | None = None) -> float:
     if isinstance(expression, Literal) and isinstance(expression.value, float):
         return expression.value
     node = Scope(Spec(time=time or Timing())).number(expression, Sites())

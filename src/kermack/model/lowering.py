@@ -28,7 +28,7 @@ from kermack.model.nodes import (
 )
 from kermack.model.sites import Sites
 from kermack.model.sparsity import DENSE_UP_TO, support
-from kermack.model.spec import Entries, Quantity, Spec
+from kermack.model.spec import BEFORE_SCENARIO, Entries, Quantity, Spec
 from kermack.model.syntax import (
     Call,
     Expression,
@@ -41,6 +41,7 @@ from kermack.model.syntax import (
     names_in,
     parts,
 )
+from kermack.model.timing import refuse_odd_date
 
 DEEPEST_EXPRESSION = 200
 _LONGEST_ROW, _PIECE = 48, 16
@@ -73,6 +74,8 @@ class Scope:
         self.following: set[str] = set()  # parameters defined from one that an event sets
         self._written: dict[object, Node] = {}
         self._depth = 0
+        # The middle of a < b < c stands in two places, and nesting would double the work each time.
+        self._lowered: dict[Expression, tuple[Sites, Node]] = {}
 
     def number(self, expression: Expression, sites: Sites) -> Node:
         node = self._lower(expression, sites)
@@ -106,19 +109,26 @@ class Scope:
         return add_up(terms)
 
     def _lower(self, expression: Expression, sites: Sites) -> Node:
-        self._depth += 1
+        if (known := self._lowered.get(expression)) and known[0] is sites:
+            return known[1]
         if self._depth > DEEPEST_EXPRESSION:
             raise too_deep(expression.span)
-        match expression:
-            case Literal():
-                node = self._literal(expression)
-            case Name():
-                node = self._name(expression, sites)
-            case Call():
-                node = self._call(expression, sites)
-            case Sum():
-                node = self._sum(expression, sites)
-        self._depth -= 1
+        self._depth += 1
+        try:
+            match expression:
+                case Literal():
+                    node = self._literal(expression)
+                case Name():
+                    node = self._name(expression, sites)
+                case Call():
+                    node = self._call(expression, sites)
+                case Sum():
+                    node = self._sum(expression, sites)
+            self._lowered[expression] = sites, node
+        finally:
+            self._depth -= 1
+            if not self._depth:
+                self._lowered.clear()
         if node.depth > DEEPEST_EXPRESSION:
             raise too_deep(expression.span)
         return node
@@ -132,6 +142,8 @@ class Scope:
 
     def _call(self, call: Call, sites: Sites) -> Node:
         function, operands = call.function, call.arguments
+        if self.spec.time.origin and function in ("-", "/"):
+            refuse_odd_date(call.span)
         if function in ("and", "or", "not"):
             return apply(function, *(self.truth(x, sites) for x in operands))
         if function == "where":
@@ -158,13 +170,9 @@ class Scope:
         word, spec = name.name, self.spec
         if word in ("t", "pi") or word in spec.series:
             subscripts.resolve(name, (), sites)
-            return (
-                NOW
-                if word == "t"
-                else number(math.pi)
-                if word == "pi"
-                else lookup(spec.series[word])
-            )
+            if word in spec.series:
+                return lookup(spec.series[word])
+            return NOW if word == "t" else number(math.pi)
         array = self.counts.get(word) or self.arrays.get(word)
         if word in self.counts and (word in self.arrays or word in spec.define):
             raise name.span.error(f"'{word}' names a transition and something else. Rename one.")
@@ -205,10 +213,12 @@ class Scope:
             )
         if word == "time":
             return span.error("unknown name 'time'. Did you mean 't'?")
-        known = [*spec.parameters, *spec.compartments, *spec.define, *spec.series, *spec.noise]
-        advice = (
-            suggestion(word, [*known, *self.counts]) if known else "Only numbers can stand here."
-        )
+        declared = [*spec.parameters, *spec.compartments, *spec.define, *spec.series, *spec.noise]
+        known = [x for x in (*declared, *self.counts) if BEFORE_SCENARIO not in x]
+        if word[-1] in "²³":
+            advice = f"Write a power as {word[:-1]}^{'²³'.index(word[-1]) + 2}."
+        else:
+            advice = suggestion(word, known) if known else "Only numbers can stand here."
         return span.error(f"unknown name '{word}'. {advice}")
 
     def _sum(self, expression: Sum, sites: Sites) -> Node:

@@ -41,10 +41,13 @@ class Model:
     _text: str
     _built: dict[str | None, tuple[Network, Scope]]
 
-    def __init__(self, **keys: Any) -> None:
+    def __init__(self, /, **keys: Any) -> None:
         import tomli_w
 
-        keys = plain(keys)
+        try:
+            keys = plain(keys)
+        except RecursionError:
+            raise Span("Model").error("a list or a dict holds itself, or is too deep.") from None
         spec = read_spec(keys, "Model", Path())
         try:
             text = tomli_w.dumps(keys)
@@ -57,12 +60,14 @@ class Model:
 
     def __setstate__(self, state: tuple[Spec, str]) -> None:
         vars(self).update(_spec=state[0], _text=state[1], _built={})
-        starting_values(network_of(self))
-        for scenario in self._spec.scenarios:
-            network_of(self, scenario)
+        for scenario in (None, *self._spec.scenarios):
+            starting_values(network_of(self, scenario))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Model never changes. Pass parameters={...} to simulate instead.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
 
     @property
     def name(self) -> str:

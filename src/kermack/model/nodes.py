@@ -335,16 +335,17 @@ def add_up(terms: Iterable[Node]) -> Node:
 def walk(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda _: True) -> Iterator[Node]:
     """Each node once, children first. The children of a node that fails `enter` are left out."""
     seen: set[Node] = set()
-
-    def visit(node: Node) -> Iterator[Node]:
-        if node not in seen:
-            seen.add(node)
-            for child in node.children if enter(node) else ():
-                yield from visit(child)
-            yield node
-
     for root in roots:
-        yield from visit(root)
+        waiting = [(root, False)]  # a stack, since derivatives and bounds outgrow Python's
+        while waiting:
+            node, entered = waiting.pop()
+            if entered:
+                yield node
+            elif node not in seen:
+                seen.add(node)
+                waiting.append((node, True))
+                if enter(node):
+                    waiting += ((child, False) for child in reversed(node.children))
 
 
 def arrays_in(roots: Iterable[Node]) -> list[Array]:

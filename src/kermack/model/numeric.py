@@ -20,6 +20,7 @@ from kermack.model.nodes import (
     Series,
     Table,
     Total,
+    walk,
 )
 from kermack.model.operations import OPERATIONS
 
@@ -35,15 +36,10 @@ def evaluate(
     start, stop = np.asarray(now, float)[..., None], np.asarray(end, float)[..., None]
     known: dict[Node, Any] = {}
 
-    def value(node: Node) -> Any:
-        if node not in known:
-            known[node] = compute(node)
-        return known[node]
-
     def compute(node: Node) -> Any:
         match node:
             case Apply():
-                return OPERATIONS[node.operation](*map(value, node.arguments))
+                return OPERATIONS[node.operation](*(known[x] for x in node.arguments))
             case Read():
                 return values[node.array][..., node.index.elements]
             case Number():
@@ -57,10 +53,12 @@ def evaluate(
             case Lookup():
                 return _extreme(node.series, node.which, start, stop)
         assert isinstance(node, Total)
-        return _row_sums(value(node.body), node.starts.elements)[..., node.index.elements]
+        return _row_sums(known[node.body], node.starts.elements)[..., node.index.elements]
 
     with np.errstate(all="ignore"):
-        return np.atleast_1d(value(node))
+        for part in walk([node]):
+            known[part] = compute(part)
+    return np.atleast_1d(known[node])
 
 
 def _row_sums(terms: Floats, starts: NDArray[np.integer[Any]]) -> Floats:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import suggestion, warn
 from kermack.model import subscripts
-from kermack.model.building import BEFORE_SCENARIO
 from kermack.model.fields import as_constant, as_table
 from kermack.model.network import Network
 from kermack.model.nodes import Array, Floats
 from kermack.model.quantities import flattened, read_key
 from kermack.model.sites import Sites
+from kermack.model.spec import BEFORE_SCENARIO
 from kermack.model.syntax import Span
 
 
@@ -92,7 +94,7 @@ def _by_label(given: Any, array: Array) -> Any:
 def plain(value: Any) -> Any:
     """The same data in the types that TOML has. What pandas labeled stays labeled."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items() if item is not None}
+        return {_key(key): plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
@@ -102,4 +104,9 @@ def plain(value: Any) -> Any:
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return (array.astype("datetime64[s]") if array.dtype.kind == "M" else array).tolist()
-    return value
+    return float(value) if isinstance(value, Fraction | Decimal) else value
+
+
+def _key(key: object) -> object:
+    """A label such as 2020 is text in TOML."""
+    return str(key) if isinstance(key, int | np.integer) else key

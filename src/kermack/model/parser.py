@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from kermack.errors import ModelError, listing, suggestion
 from kermack.model.syntax import Arrow, Call, Expression, Law, Literal, Name, Range, Subscript, Sum
 from kermack.model.tokens import Token, tokenize
 
-DEEPEST_NESTING = 64
+DEEPEST_NESTING = 100
 
 ONE_ARGUMENT = ("abs", "floor", "ceil", "round", "sqrt", "exp", "log", "sin", "cos", "tanh")
 ARGUMENTS = dict.fromkeys(ONE_ARGUMENT, 1) | {"mod": 2, "where": 3, "position": 1, "sum": 1}
@@ -44,7 +45,10 @@ def parse_law(text: str, place: str, families: Mapping[str, Sequence[str]]) -> L
 
 def _whole(text: str, place: str, rule: Callable[[_Parser], T]) -> T:
     parser = _Parser(tokenize(text, place))
-    result = rule(parser)
+    try:
+        result = rule(parser)
+    except RecursionError:  # the caller may have used much of the stack already
+        raise parser.too_deep() from None
     if parser.next.kind != "end":
         raise parser.unexpected("the end")
     return result
@@ -112,8 +116,10 @@ class _Parser:
     def unexpected(self, wanted: str) -> ModelError:
         token, advice = self.next, ""
         after_operand = self._position and (self._last.kind != "sign" or self._last.text in ")]")
-        if token.text == "=":
+        if token.text == "=" and "->" not in wanted:
             advice = " To compare, write '=='."
+        elif token.text == "0" and "whole" in wanted:
+            advice = " For nothing, leave that side of the arrow empty."
         elif token.text == "if":
             advice = " Write a choice as where(condition, a, b)."
         elif token.text == "," and self._position and self._last.kind == "number":
@@ -123,22 +129,28 @@ class _Parser:
         found = "the text ends" if token.kind == "end" else f"found '{token.text[:40]}'"
         return token.span.error(f"expected {wanted}, but {found}.{advice}")
 
+    def too_deep(self) -> ModelError:
+        return self.next.span.error(
+            f"the expression is nested too deeply: the limit is {DEEPEST_NESTING} levels. "
+            "Name its parts in [define]."
+        )
+
     def expression(self, level: int = 0) -> Expression:
         """Operators of `level` and tighter, by precedence climbing."""
+        if self._depth > DEEPEST_NESTING:
+            raise self.too_deep()
+        first = self.next
         self._depth += 1
-        if self._depth > 2 * DEEPEST_NESTING:  # a pair of brackets usually takes two calls
-            raise self.next.span.error(
-                f"the expression is nested too deeply: the limit is about {DEEPEST_NESTING} "
-                "levels. Name its parts in [define]."
-            )
         result = self._prefixed()
+        self._depth -= 1
         while (found := _LEVEL_OF.get(self.next.text, -1)) >= level:
             signs, operands = [], [result]
             while self._accept(*_LEVELS[found]):
                 signs.append(self._last.text)
                 operands.append(self.expression(found + 1))
             result = _chain(signs, operands)
-        self._depth -= 1
+        if isinstance(result, Call | Sum):  # its operands' spans leave out their brackets
+            return replace(result, span=first.span.to(self._last.span))
         return result
 
     def _prefixed(self) -> Expression:

@@ -12,13 +12,15 @@ import numpy as np
 
 from kermack.errors import listing, suggestion
 from kermack.model.dimensions import Dimension
-from kermack.model.fields import as_constant, as_expression, as_table, as_text, shown
+from kermack.model.fields import as_constant, as_expression, as_table, as_text, constant, shown
 from kermack.model.files import entries_from
 from kermack.model.parser import parse_law, parse_name
 from kermack.model.sites import check_size
 from kermack.model.spec import DISTRIBUTIONS, Entries, Head, Quantity
-from kermack.model.syntax import Expression, Literal, Name, Span
+from kermack.model.syntax import Expression, Law, Literal, Name, Span
 from kermack.model.tokens import IDENTIFIER, normalized
+
+MOST_EXPRESSIONS_IN_A_LIST = 2500
 
 _ABOUT = ("value", "range", "prior", "doc")
 
@@ -61,14 +63,18 @@ def read_quantity(head: Head, given: object, folder: Path) -> Quantity:
         as_table(given, place, _ABOUT)
     if "value" not in about:
         raise head.span.error("give it a value, as in { value = 0.5, range = [0, 1] }.")
-    prior = None
-    if "prior" in about:
-        prior = parse_law(
-            as_text(about["prior"], f"{place}.prior"), f"{place}.prior", DISTRIBUTIONS
-        )
+    prior = _prior(about["prior"], f"{place}.prior") if "prior" in about else None
     limits = _range(about["range"], f"{place}.range") if "range" in about else None
     doc = as_text(about.get("doc", ""), f"{place}.doc")
     return Quantity(head, _value(head, about["value"], folder), limits, prior, doc)
+
+
+def _prior(given: object, place: str) -> Law:
+    law = parse_law(as_text(given, place), place, DISTRIBUTIONS)
+    for name, expression in law.arguments.items():
+        if constant(expression) <= 0 and name in ("sd", "sdlog", "size"):
+            raise expression.span.error(f"{name} must be above 0.")
+    return law
 
 
 def _range(given: object, place: str) -> tuple[float, float]:
@@ -101,6 +107,11 @@ def _value(head: Head, given: object, folder: Path) -> Expression | Entries:
         choice[position] = places.setdefault(item, len(expressions))
         if len(places) > len(expressions):
             expressions.append(expression)
+        if len(expressions) > MOST_EXPRESSIONS_IN_A_LIST:
+            raise head.span.error(
+                f"this list has more than {MOST_EXPRESSIONS_IN_A_LIST:,} different expressions, "
+                "which is the limit. List numbers, and use them in one expression."
+            )
     return Entries(numbers, None, tuple(expressions), choice)
 
 

@@ -31,16 +31,19 @@ from kermack.model.spec import (
     NOISES,
     Event,
     Head,
+    Quantity,
     Random,
     Scenario,
     Spec,
     Transition,
 )
 from kermack.model.syntax import Literal, Span
-from kermack.model.timing import SECONDS, Timing
+from kermack.model.timing import SECONDS, Timing, refuse_odd_date
 
 MOST_CELLS = 10_000_000
-MOST_EVENT_TIMES = 1000
+MOST_NAMES = 50_000
+MOST_SCENARIOS = 200
+MOST_EVENTS = 1000
 
 _HEADER = ("name", "doc", "method", "time", "infected", "sde")
 _NAMED = ("dimensions", "parameters", "compartments", "define", "series", "noise", "transitions")
@@ -58,6 +61,7 @@ def read_spec(keys: Mapping[str, Any], source: str, folder: Path) -> Spec:
         for key, value in as_table(keys.get(name, {}), f"{source}, [{name}]").items():
             yield key, value, f"{source}, [{name}] {key}"
 
+    _check_counts(keys, source)
     _check_names({name: list(section(name)) for name in _NAMED}, source)
     dimensions = {x.name: x for x in (_dimension(*item, folder) for item in section("dimensions"))}
 
@@ -71,15 +75,15 @@ def read_spec(keys: Mapping[str, Any], source: str, folder: Path) -> Spec:
         name: {head.name: read_quantity(head, value, folder) for head, value in heads(name)}
         for name in ("parameters", "compartments", "define")
     }
-    transitions = [
-        Transition(read_key(key, place), parse_arrow(as_text(value, place), place))
-        for key, value, place in section("transitions")
-    ]
+    for quantity in quantities["define"].values():
+        _refuse_fit_settings(quantity)
+    transitions = [_transition(*item) for item in section("transitions")]
     # A data column may be called anything, unless it has dimensions.
     observed = [
         (read_head(key, place, dimensions) if "[" in key else Head(Span(place), key), value)
         for key, value, place in section("observe")
     ]
+    _check_observed([head for head, _ in observed])
     spec = replace(
         spec,
         **quantities,
@@ -120,6 +124,7 @@ def _timing(given: object, place: str) -> Timing:
     keys = as_table(given, place, ("unit", "start", "until", "every", "dt"))
     unit = as_text(keys.get("unit", ""), f"{place}.unit")
     start = as_expression(keys.get("start", 0), f"{place}.start")
+    refuse_odd_date(start.span)
     if isinstance(start, Literal) and isinstance(start.value, datetime.date):
         as_choice((unit or "day").lower().removesuffix("s"), f"{place}.unit, with a date", SECONDS)
         time = Timing(unit or "day", start.value)
@@ -135,6 +140,20 @@ def _timing(given: object, place: str) -> Timing:
                 f"until is {keys['until']}, before the start. It is a time, not a length."
             )
     return replace(time, **fields)  # type: ignore[arg-type]
+
+
+def _check_counts(keys: Mapping[str, Any], source: str) -> None:
+    def count(section: str) -> int:
+        return len(as_table(keys.get(section, {}), f"{source}, [{section}]"))
+
+    for what, found, most, advice in (
+        ("names", sum(map(count, (*_NAMED, "observe"))), MOST_NAMES, "Use [dimensions]."),
+        ("scenarios", count("scenarios"), MOST_SCENARIOS, "Sweep a parameter instead."),
+    ):
+        if found > most:
+            raise Span(source).error(
+                f"it has {found:,} {what}, and the limit is {most:,}. {advice}"
+            )
 
 
 def _check_names(sections: Mapping[str, list[tuple[str, Any, str]]], source: str) -> None:
@@ -158,6 +177,28 @@ def _check_names(sections: Mapping[str, list[tuple[str, Any, str]]], source: str
                     f"'{name}' is already in [{taken[name]}]. Rename one of them."
                 )
             taken[name] = section
+
+
+def _check_observed(heads: list[Head]) -> None:
+    counts = Counter(head.name for head in heads)
+    for head in heads:
+        if head.name in ("time", "replicate", "statistic"):
+            raise head.span.error(f"'{head.name}' is reserved. Choose another name.")
+        if counts[head.name] > 1:
+            raise head.span.error(f"'{head.name}' stands twice. Rename one of them.")
+
+
+def _refuse_fit_settings(quantity: Quantity) -> None:
+    if quantity.range or quantity.prior:
+        raise quantity.head.span.error(
+            "range and prior have no effect here. Put them in [parameters]."
+        )
+
+
+def _transition(key: str, given: object, place: str) -> Transition:
+    if key in KEYS and ">" not in str(given) and "@" not in str(given):
+        raise Span(place).error(f"this is no transition. Move '{key}' above the first [section].")
+    return Transition(read_key(key, place), parse_arrow(as_text(given, place), place))
 
 
 def _dimension(key: str, given: object, place: str, folder: Path) -> Dimension:
@@ -187,7 +228,14 @@ def _dimension(key: str, given: object, place: str, folder: Path) -> Dimension:
 
 
 def _events(given: object, source: str, section: str) -> tuple[Event, ...]:
-    numbered = enumerate(as_list(given), 1)
+    listed = as_list(given)
+    count = sum(len(as_list(x.get("at"))) for x in listed if isinstance(x, Mapping))
+    if count > MOST_EVENTS:
+        raise Span(f"{source}, [[{section}]]").error(
+            f"there are {count:,} events, counting each time in at, and the limit is "
+            f"{MOST_EVENTS:,}. Use every, or [series]."
+        )
+    numbered = enumerate(listed, 1)
     return tuple(_event(keys, f"{source}, [[{section}]] {number}") for number, keys in numbered)
 
 
@@ -207,13 +255,14 @@ def _event(given: object, place: str) -> Event:
     if not keys.get("set") and not keys.get("move"):
         raise span.error('an event needs set = { name = value } or move = "A -> B @ count".')
     fields: dict[str, Any] = {}
-    for key in keys.keys() & {"every", "until", "when"}:
+    for key in sorted(keys.keys() & {"every", "until", "when"}):
         fields[key] = as_expression(keys[key], f"{span.place}, {key}")
-    for key in keys.keys() & {"once", "at_start"}:
+    for key in sorted(keys.keys() & {"once", "at_start"}):
         fields[key] = as_flag(keys[key], f"{span.place}, {key}")
     times = as_list(keys.get("at", []))
-    if len(times) > MOST_EVENT_TIMES:
-        raise span.error(f"at has more than {MOST_EVENT_TIMES:,} times. Use every, or [series].")
+    if "at" in keys and not times:
+        raise span.error("at is an empty list. Give a time, or remove the event.")
+    as_text(keys.get("doc", ""), f"{span.place}, doc")
     sets = tuple(
         (parse_name(key, f"{span.place}, set"), as_expression(value, f"{span.place}, set {key}"))
         for key, value in as_table(keys.get("set", {}), f"{span.place}, set").items()
@@ -237,5 +286,6 @@ def _scenario(name: str, given: object, spec: Spec, folder: Path) -> Scenario:
             raise head.span.error(f"give '{head.name}' the dimensions that it has in [parameters].")
         head = head if head.axes else replace(declared, span=head.span)
         parameters[head.name] = read_quantity(head, value, folder)
+        _refuse_fit_settings(parameters[head.name])
     events = _events(keys.get("events", []), spec.source, f"scenarios.{name}.events")
     return Scenario(parameters, events, as_text(keys.get("doc", ""), f"{place} doc"))

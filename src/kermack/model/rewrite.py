@@ -20,10 +20,12 @@ from kermack.model.nodes import (
     number,
     read,
     total,
+    walk,
     where,
 )
 
 _MOST_FACTORS = 32
+_STEPS = ("floor", "ceil", "round")
 
 
 def rewrite(root: Node, rule: Callable[[Node], Node | None]) -> Node:
@@ -127,17 +129,20 @@ def divided(node: Node, divisor: Node) -> Node:
 def derivative(root: Node, change: Callable[[Node], Node]) -> Node:
     """The directional derivative, where `change` gives that of each leaf. Jumps count as flat."""
 
-    @functools.cache
-    def visit(node: Node) -> Node:
-        if isinstance(node, Total):
-            return total(visit(node.body), node.starts, node.index)
-        if not isinstance(node, Apply):
-            return change(node)
-        if node.boolean or node.operation in ("floor", "ceil", "round"):
-            return ZERO
-        return _chain_rule(node, *map(visit, node.arguments))
+    def flat(node: Node) -> bool:
+        return node.boolean or (isinstance(node, Apply) and node.operation in _STEPS)
 
-    return visit(root)
+    slopes: dict[Node, Node] = {}
+    for node in walk([root], lambda node: not flat(node)):
+        if flat(node):
+            slopes[node] = ZERO
+        elif isinstance(node, Apply):
+            slopes[node] = _chain_rule(node, *(slopes[x] for x in node.arguments))
+        elif isinstance(node, Total):
+            slopes[node] = total(slopes[node.body], node.starts, node.index)
+        else:
+            slopes[node] = change(node)
+    return slopes[root]
 
 
 def _chain_rule(node: Apply, *changes: Node) -> Node:

@@ -23,6 +23,9 @@ DISTRIBUTIONS = {
     "exactly": ("value",),
 }
 
+BEFORE_SCENARIO = " before the scenario"
+"""Ends the name under which a parameter lives on, when a scenario defines it from itself."""
+
 
 @dataclass(frozen=True)
 class Head:

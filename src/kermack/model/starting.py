@@ -10,7 +10,7 @@ import numpy as np
 
 from kermack.errors import DataError, ModelError, warn
 from kermack.model.network import Network
-from kermack.model.nodes import Array, Floats, Lookup, Node, Series, Uses, walk
+from kermack.model.nodes import Array, Floats, Lookup, Node, Series, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.syntax import Span
 from kermack.model.timing import SAME_TIME
@@ -49,7 +49,7 @@ def _evaluate(
         if array.kind != Uses.SCRATCH:
             _refuse(network, array, value, ~np.isfinite(value), "Check the values it is made from.")
         if array.kind == Uses.STATE:
-            value = _compartment(network, array, value, whole)
+            value = _compartment(network, array, value, values, whole)
         if array.name in network.following and array.kind == Uses.PARAMETERS:
             value = np.where(np.isnan(given), math.nan, value)
         values[array] = value
@@ -66,10 +66,14 @@ def _declared(network: Network, array: Array, values: Mapping[Array, Floats]) ->
     return np.concatenate([value, np.zeros((*value.shape[:-1], 1))], axis=-1)
 
 
-def _compartment(network: Network, array: Array, value: Floats, whole: bool) -> Floats:
+def _compartment(
+    network: Network, array: Array, value: Floats, values: Mapping[Array, Floats], whole: bool
+) -> Floats:
     if network.spec.boundary != "none" and (value < 0).any():
         # 1 - 0.9 - 0.1 is below 0 by rounding alone, and so is N - S - I when both round up.
-        slack = 1 if whole else 1e-9
+        used = arrays_in([network.initial[array]])
+        largest = max((np.nan_to_num(abs(values[x])).max() for x in used), default=0)
+        slack = 1 if whole else min(1, max(1e-9, 1e-14 * largest))
         _refuse(network, array, value, value < -slack, "A compartment cannot start below 0.")
         value = np.maximum(value, 0)
     if not whole:
@@ -129,6 +133,9 @@ def _check_settings(network: Network, values: Mapping[Array, Floats]) -> None:
             raise event.span.error("at is not a number. Check the values it is made from.")
         if event.every is not None:
             require(event.every, event.span, "every", strictly=True)
+            assert event.due is not None
+            if (np.isinf(evaluate(event.due, values)) & np.isfinite(at)).any():
+                warn(f"{event.span.place} never fires: until comes before its first time.")
         elif (at < values[event.memory.array]).any():
             warn(f"{event.span.place} never fires: {time.describe(at.min())} is before the start.")
 

@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import datetime
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from kermack.errors import ModelError
+
+
+def _width(text: str) -> int:
+    """The columns that text takes in a terminal."""
+    spacing = (c for c in text if unicodedata.category(c) != "Mn")
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,8 @@ class Span:
         lead = "..." if first else ""
         shown = "".join(c if c.isprintable() else " " for c in self.text[first : first + 120])
         more = "..." if len(self.text) > first + 120 else ""
-        marks = " " * (len(lead) + self.start - first) + "^" * min(60, self.end - self.start or 1)
+        indent = _width(lead + shown[: self.start - first])
+        marks = " " * indent + "^" * (_width(shown[self.start - first : self.end - first]) or 1)
         return ModelError(f"{self.place}: {message}\n    {lead}{shown}{more}\n    {marks}")
 
     def to(self, other: Span) -> Span:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,18 @@ SAME_TIME = 2.0**-44
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
 SECONDS |= {"month": 2629800, "year": 31557600}  # a year of 365.25 days, and a twelfth of it
+
+_YEAR, _DAY = r"[12]\d{3}", r"(?:0?[1-9]|[12]\d|3[01])"
+_ODD_DATE = re.compile(rf"{_YEAR}([-/−–]){_DAY}\1{_DAY}|{_DAY}([-/−–]){_DAY}\2{_YEAR}")
+
+
+def refuse_odd_date(span: Span) -> None:
+    """2020-3-1 and 1/3/2020 are valid arithmetic, and beside a calendar are not meant as such."""
+    if _ODD_DATE.fullmatch(span.text, span.start, span.end):
+        raise span.error(
+            "this looks like a date. Write it as YYYY-MM-DD. If it is arithmetic, put spaces "
+            "around the signs."
+        )
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,26 @@ from kermack.model.syntax import Span
 
 LONGEST_EXPRESSION = 100_000
 
-IDENTIFIER = r"[^\W\d]\w*"
+# \w leaves out combining marks: the hat on a Greek letter, and the vowels of many scripts.
+_MARKS = "".join(c for c in map(chr, range(0x300, 0x2100)) if unicodedata.category(c)[0] == "M")
+IDENTIFIER = rf"[^\W\d][\w{_MARKS}]*"
+# Signs that come along when an equation is copied from a paper.
+_DASHES = "−–—‐‑"
+_PLAIN = {"-": _DASHES, "*": "×·⋅∗", "/": "÷∕", "->": "→⟶", "<->": "↔⇌⇄"}
+_PLAIN |= {"<=": "≤⩽", ">=": "≥⩾", "!=": "≠"}
+_TYPESET = {sign: plain for plain, signs in _PLAIN.items() for sign in signs}
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<date>[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}(?![\w.]))
     | (?P<number>(?:[0-9]+(?:_[0-9]+)*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<name>{IDENTIFIER})
     | (?P<label>"[^"]*"|'[^']*')
-    | (?P<sign><->|->|\*\*|[<>=!]=|[-+*/^()\[\],<>=@−–×·→≤≥≠])
+    | (?P<sign><?[-{_DASHES}]{{1,2}}>|\*\*|[<>=!]=|[-+*/^()\[\],<>=@{"".join(_TYPESET)}])
     | (?P<end>\Z)
     | (?P<stray>.)
     )""",
     re.VERBOSE | re.DOTALL,
 )
-# Signs that come along when an equation is copied from a paper.
-_TYPESET = {"−": "-", "–": "-", "×": "*", "·": "*", "→": "->", "≤": "<=", "≥": ">=", "≠": "!="}
 _ADVICE = {
     "%": "Write mod(a, b) for a remainder, and 0.05 for 5%.",
     "&": "Write 'and'.",
@@ -32,6 +37,12 @@ _ADVICE = {
     "!": "Write 'not'.",
     "?": "Write where(condition, a, b).",
     "#": "A comment goes after the closing quote.",
+    "√": "Write sqrt(...).",
+    "∅": "Leave that side of the arrow empty.",
+    ".": "Names have only letters, digits and '_'.",
+    **dict.fromkeys("{}", "Write round brackets."),
+    **dict.fromkeys("“”‘’", "Write straight quotes."),
+    **dict.fromkeys("\"'", "Close the quote, or remove it."),
 }
 
 
@@ -47,6 +58,12 @@ def normalized(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def _plain(sign: str) -> str:
+    if len(sign) > 1 and sign.endswith(">"):
+        return "<->" if sign.startswith("<") else "->"
+    return "^" if sign == "**" else _TYPESET.get(sign, sign)
+
+
 def tokenize(text: str, place: str) -> list[Token]:
     if len(text) > LONGEST_EXPRESSION:
         raise Span(place).error(
@@ -60,7 +77,7 @@ def tokenize(text: str, place: str) -> list[Token]:
         if kind == "stray":
             advice = _ADVICE.get(found, "Remove it.")
             raise span.error(f"{found!r} has no meaning in an expression. {advice}")
-        tokens.append(Token(kind, "^" if found == "**" else _TYPESET.get(found, found), span))
+        tokens.append(Token(kind, _plain(found) if kind == "sign" else found, span))
         if kind == "end":
             break
     return tokens
