@@ -13,6 +13,7 @@ from kermack.errors import DataError, ModelError, suggestion
 from kermack.model.fields import shown
 from kermack.model.model import Model, from_spec
 from kermack.model.reading import read_spec
+from kermack.model.sbml.document import SUFFIXES, read_xml
 from kermack.model.syntax import Span
 
 LARGEST_FILE = 10_000_000
@@ -52,14 +53,15 @@ def load(source: str | os.PathLike[str]) -> Model:
             )
     path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's own raises on an unknown user
     try:
-        text = tables.read_text(path, limit=LARGEST_FILE)
+        xml = path.suffix.lower() in SUFFIXES
+        text = read_xml(path, LARGEST_FILE) if xml else tables.read_text(path, limit=LARGEST_FILE)
     except DataError as error:
         raise ModelError(str(error)) from None
-    return from_text(text, path.name, path.parent)
+    return _from_sbml(text, path.name) if xml else from_text(text, path.name, path.parent)
 
 
 def loads(text: str) -> Model:
-    """Load a model from TOML text. Files that it names are found from the working folder."""
+    """Load a model from TOML or SBML text. Files that it names are found from the working folder."""
     if not isinstance(text, str):
         raise ModelError(f"loads takes the text of a model, but found {shown(text)}.")
     if len(text) > LARGEST_FILE:
@@ -79,7 +81,15 @@ def _built_in(name: str) -> Model:
     return from_text((LIBRARY / f"{name}.toml").read_text("utf-8"), name, LIBRARY)
 
 
+def _from_sbml(text: str, source: str) -> Model:
+    from kermack.model.sbml.importing import toml_from
+
+    return from_text(toml_from(text, source), source, Path())
+
+
 def from_text(text: str, source: str, folder: Path) -> Model:
+    if text.lstrip().startswith("<"):  # no TOML does
+        return _from_sbml(text, source)
     try:
         keys = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
