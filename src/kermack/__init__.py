@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from kermack.model import Model as Model
     from kermack.model import load as load
     from kermack.model import loads as loads
+    from kermack.plots import plot as plot
 
 # Each name is imported when it is first used, so that `kermack --help` need not load NumPy.
 _HOMES = {
     "Model": "model",
     "load": "model",
     "loads": "model",
+    "plot": "plots",
     "simulate": "ensemble",
 }
 

@@ -17,8 +17,11 @@ import typer
 from kermack._version import __version__
 from kermack.cli.exits import exit_status
 
-COMMANDS: tuple[str, ...] = (
-    # "simulate",
+COMMANDS = (
+    "simulate",
+    "models",
+    "new",
+    "check",
 )
 
 

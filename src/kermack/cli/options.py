@@ -10,7 +10,7 @@ from typer import Argument, Option
 from kermack.errors import ModelError
 
 
-def _text(name: str, kind: str, explanation: str) -> Any:
+def text_option(name: str, kind: str, explanation: str) -> Any:
     return Option(name, metavar=kind, help=explanation, show_default=False)
 
 
@@ -19,22 +19,22 @@ ModelName = Annotated[
 ]
 Set = Annotated[
     list[str] | None,
-    _text("--set", "NAME=VALUE", "Change a parameter or an initial value. Repeatable."),
+    text_option("--set", "NAME=VALUE", "Change a parameter or an initial value. Repeatable."),
 ]
 Method = Annotated[
     str | None,
-    _text(
+    text_option(
         "--method", "NAME", "exact, first-reaction, binomial, tau, sde, milstein, langevin or ode."
     ),
 ]
-Until = Annotated[str | None, _text("--until", "TIME", "The last output time, or a date.")]
-Every = Annotated[str | None, _text("--every", "TIME", "The time between outputs.")]
-Dt = Annotated[str | None, _text("--dt", "TIME", "The longest step, such as 0.1 or 1/7.")]
+Until = Annotated[str | None, text_option("--until", "TIME", "The last output time, or a date.")]
+Every = Annotated[str | None, text_option("--every", "TIME", "The time between outputs.")]
+Dt = Annotated[str | None, text_option("--dt", "TIME", "The longest step, such as 0.1 or 1/7.")]
 Replicates = Annotated[int, Option("-n", "--replicates", metavar="N", help="How many runs.")]
-Seed = Annotated[int | None, _text("--seed", "N", "Drawn and reported if not given.")]
-Scenario = Annotated[str | None, _text("--scenario", "NAME", "One of the model's scenarios.")]
-Threads = Annotated[int | None, _text("--threads", "N", "The default is every core.")]
-Plot = Annotated[Path | None, _text("--plot", "FILE", "Write a figure: .png, .svg or .pdf.")]
+Seed = Annotated[int | None, text_option("--seed", "N", "Drawn and reported if not given.")]
+Scenario = Annotated[str | None, text_option("--scenario", "NAME", "One of the model's scenarios.")]
+Threads = Annotated[int | None, text_option("--threads", "N", "The default is every core.")]
+Plot = Annotated[Path | None, text_option("--plot", "FILE", "Write a figure: .png, .svg or .pdf.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 
 

@@ -1,1 +1,5 @@
 """Figures of runs, and of what is read off them."""
+
+from kermack.plots.runs import plot
+
+__all__ = ["plot"]

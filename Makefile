@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXTRAS := sbml
+
+.PHONY: demo test lint bench
+
+demo: .venv/.core
+	$(BIN)/python examples/demo.py
+
+test: .venv/.test
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks
+
+# Each stamp file marks a finished step of the set-up. Dependency groups need pip 25.1.
+.venv/.pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Kermack needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet 'pip>=25.1'
+	@touch $@
+
+.venv/.core: pyproject.toml .venv/.pip
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/.test .venv/.lint .venv/.bench: .venv/.%: pyproject.toml .venv/.pip
+	$(BIN)/python -m pip install --quiet --editable '.[$(EXTRAS)]' --group $*
+	@touch $@ .venv/.core

@@ -1,0 +1,155 @@
+"""What `kermack check` says of a model."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from kermack.cli.equations import equations, written
+from kermack.cli.printing import number, say, say_table
+from kermack.engines.methods import METHODS
+from kermack.ensemble.request import Request, prepare
+from kermack.errors import KermackWarning, ModelError
+from kermack.model import Model, network_of
+from kermack.model.infection import infection_of
+from kermack.model.network import Network
+from kermack.model.nodes import Array, Floats, Uses
+from kermack.model.numeric import evaluate
+from kermack.model.spec import Entries, Quantity, Random
+from kermack.model.starting import resolved
+
+
+def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
+    """Raises if the model's own method could not begin to run it."""
+    network = network_of(model)
+    spec, time = network.spec, network.spec.time
+
+    def trial(method: str | None, scenario: str | None = None) -> Request:
+        times = [time.start if time.until is None else time.until]
+        return prepare(
+            model, method=method, scenario=scenario, times=times, parameters=parameters, seed=0
+        )
+
+    def refusal(method: str) -> str | None:
+        try:
+            with warnings.catch_warnings(action="ignore", category=KermackWarning):
+                trial(method)
+        except ModelError as error:
+            return str(error).splitlines()[0]
+        return None
+
+    request = trial(None)
+    for scenario in spec.scenarios:
+        trial(None, scenario)
+    values = resolved(network, request.values)
+    _check_rates(network, values, request.method.counts)
+    try:
+        infection: dict[str, Any] = asdict(infection_of(network))
+    except ModelError as error:
+        infection = {"unclear": str(error)}
+
+    def quantities(section: Mapping[str, Quantity]) -> dict[str, Any]:
+        return {written(x): _quantity(x, values[network.arrays[k]]) for k, x in section.items()}
+
+    return {
+        "name": model.name,
+        "doc": model.doc,
+        "time": asdict(time),
+        "dimensions": {name: x.size for name, x in spec.dimensions.items()},
+        "compartments": quantities(spec.compartments),
+        "parameters": quantities(spec.parameters),
+        "definitions": {_declared(x): _formula(x) for x in spec.define.values()},
+        "series": list(spec.series),
+        "noise": _laws(spec.noise),
+        "transitions": dict(model.transitions),
+        "equations": equations(network),
+        "events": len(spec.events),
+        "scenarios": {name: x.doc for name, x in spec.scenarios.items()},
+        "observations": _laws(spec.observe),
+        "infection": infection,
+        "method": request.method.name,
+        "methods": {name: {"runs": not (why := refusal(name)), "why_not": why} for name in METHODS},
+    }
+
+
+def _check_rates(network: Network, values: Mapping[Array, Floats], counts: bool) -> None:
+    """A rate that is wrong from the start needs no run to be found."""
+    for flow in network.flows:
+        if Uses.NOISE not in flow.rate.uses and not flow.reversible and flow.size:
+            rates = evaluate(
+                flow.guarded(flow.rate, counts=counts), values, network.spec.time.start
+            )
+            if len(bad := rates[~(np.isfinite(rates) & (rates >= 0))]):
+                raise flow.span.error(
+                    f"the rate comes to {bad[0]:.6g} at the start. It must be finite and not "
+                    "negative: check the values it is made from."
+                )
+
+
+def _quantity(quantity: Quantity, values: Floats) -> dict[str, Any]:
+    low, high = float(values.min()), float(values.max())
+    found = {"value": low if low == high else None, "least": low, "most": high}
+    return found | {"range": quantity.range, "doc": quantity.doc}
+
+
+def _declared(quantity: Quantity) -> str:
+    head = quantity.head
+    pairs = zip(head.indices, head.axes, strict=False)
+    inside = ", ".join(i if i == axis.name else f"{i} in {axis.name}" for i, axis in pairs)
+    return f"{head.name}[{inside}]" if inside else written(quantity)
+
+
+def _formula(quantity: Quantity) -> str:
+    value = quantity.value
+    if isinstance(value, Entries):
+        return "a table of values"
+    return value.span.text or str(getattr(value, "value", ""))
+
+
+def _laws(section: Mapping[str, Random]) -> dict[str, str]:
+    return {name: x.law.span.text for name, x in section.items()}
+
+
+def show(about: Mapping[str, Any]) -> None:
+    say(about["name"])
+    if about["doc"]:
+        say(textwrap.fill(about["doc"], 88))
+    _section("Dimensions", ((k, f"{x:,}") for k, x in about["dimensions"].items()))
+    _section("Initial values", ((k, _value(x)) for k, x in about["compartments"].items()))
+    parameters = about["parameters"].items()
+    _section("Parameters", ((k, _value(x), _range(x["range"]), x["doc"]) for k, x in parameters))
+    _section("Series", ([name] for name in about["series"]))
+    for title in ("definitions", "noise", "transitions"):
+        _section(title.capitalize(), about[title].items())
+    _section(
+        "Mean-field equations" + ", between events" * bool(about["events"]),
+        ([f"d{name}/dt = {x}"] for name, x in about["equations"].items()),
+    )
+    for title in ("scenarios", "observations"):
+        _section(title.capitalize(), about[title].items())
+    roles = about["infection"].items()
+    _section("Infection", ((k, x if isinstance(x, str) else ", ".join(x)) for k, x in roles if x))
+    verdicts = {
+        k: "yes" if x["runs"] else f"no: {x['why_not']}" for k, x in about["methods"].items()
+    }
+    _section("Methods that can run it", (verdicts | {about["method"]: "yes, by default"}).items())
+    say("\nThe model is valid.")
+
+
+def _section(title: str, rows: Iterable[Sequence[str]]) -> None:
+    if rows := list(rows):
+        say(f"\n{title}")
+        say_table(rows, indent="  ")
+
+
+def _value(quantity: Mapping[str, Any]) -> str:
+    return " to ".join(dict.fromkeys(number(quantity[end], 7) for end in ("least", "most")))
+
+
+def _range(ends: tuple[float, float] | None) -> str:
+    return f"[{number(ends[0], 7)}, {number(ends[1], 7)}]" if ends else ""

@@ -1,0 +1,161 @@
+"""`kermack simulate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from kermack.cli import options
+from kermack.cli.options import assignments, items, text_option
+from kermack.errors import ModelError, warn
+
+if TYPE_CHECKING:
+    from kermack.model.infection import Infection
+    from kermack.model.network import Network
+    from kermack.tables import Observed
+
+Texts = list[str] | None
+
+
+def command(
+    model: options.ModelName,
+    replicates: options.Replicates = 1,
+    seed: options.Seed = None,
+    method: options.Method = None,
+    until: options.Until = None,
+    every: options.Every = None,
+    times: Annotated[
+        Texts, text_option("--times", "T1,T2", "Output times or dates, instead of a grid.")
+    ] = None,
+    dt: options.Dt = None,
+    changes: options.Set = None,
+    sweep: Annotated[
+        Texts, text_option("--sweep", "NAME=A,B", "Run at each value. Several are crossed.")
+    ] = None,
+    scenario: Annotated[
+        Texts, text_option("--scenario", "NAME", "A scenario. Several are set beside 'baseline'.")
+    ] = None,
+    record: Annotated[
+        Texts, text_option("--record", "A,B", "What to keep. The default is the compartments.")
+    ] = None,
+    check_step: Annotated[
+        bool, Option("--check-step", help="Run again at half the step, and compare.")
+    ] = False,
+    tolerance: Annotated[
+        float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
+    ] = None,
+    noise_dt: Annotated[
+        str | None, text_option("--noise-dt", "TIME", "The step of the underlying Brownian path.")
+    ] = None,
+    max_events: Annotated[
+        float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
+    ] = None,
+    threads: options.Threads = None,
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="FILE", help="Write the runs: .csv, .parquet or .nc."),
+    ] = None,
+    plot: options.Plot = None,
+    data: Annotated[
+        Path | None, text_option("--data", "FILE", "A table of counts over time, for the figure.")
+    ] = None,
+    ode: Annotated[bool, Option("--ode", help="Add the ODE's solution to the figure.")] = False,
+    json: options.Json = False,
+) -> None:
+    """Simulate a model, and sum up the runs."""
+    from kermack import ensemble, plots, tables
+    from kermack.cli.summary import report
+    from kermack.model import load, network_of
+    from kermack.model.tokens import normalized
+    from kermack.plots.style import check_figure_path
+
+    loaded = load(model)
+    network = network_of(loaded)
+    if output:
+        tables.check_writable(output, tables.RUN_SUFFIXES)
+        if data and output.exists() and data.exists() and output.samefile(data):
+            raise ModelError(f"-o {output} would overwrite the --data file. Use another name.")
+    if plot:
+        check_figure_path(plot)
+    elif data or ode:
+        warn("--data and --ode show only in a figure. Add --plot FILE.")
+    observed = _observed(data, network) if data else None
+
+    names = list(dict.fromkeys(map(normalized, items(*record or network.spec.compartments))))
+    chosen = _scenarios(scenario or [])
+    infection = _infection(network)
+    # Cases are counted too, unless the user chose what to record and has no need of them.
+    counted = _countable(network, infection) if isinstance(chosen, list) or not record else []
+    shared: dict[str, Any] = {
+        "until": until,
+        "every": every,
+        "times": items(*times) if times else None,
+        "parameters": assignments(changes),
+        "sweep": {name: items(text) for name, text in assignments(sweep, "--sweep").items()},
+        "scenario": chosen,
+    }
+    limits: dict[str, Any] = {} if max_events is None else {"max_events": max_events}
+    limits |= {"check_step": True} if check_step else {}
+    runs = ensemble.simulate(
+        loaded,
+        method=method,
+        dt=dt,
+        replicates=replicates,
+        seed=seed,
+        record=names + counted,
+        threads=threads,
+        tolerance=tolerance,
+        noise_dt=noise_dt,
+        **shared,
+        **limits,
+    )
+    if output:
+        tables.write_runs(runs[names], output)
+    if plot:
+        mean_field = (
+            ensemble.simulate(loaded, method="ode", record=names, **shared) if ode else None
+        )
+        plots.plot(runs[names], data=observed, ode=mean_field, file=plot)
+    report(runs, network.spec, infection, names, [x for x in (output, plot) if x], json=json)
+
+
+def _scenarios(names: list[str]) -> str | list[str] | None:
+    from kermack.model.model import BASELINE
+
+    if len(names) < 2:
+        return names[0] if names else None
+    return names if BASELINE in names else [BASELINE, *names]
+
+
+def _observed(path: Path, network: Network) -> Observed:
+    from kermack.model.syntax import Span
+    from kermack.tables import Observed, read_observed
+
+    found = read_observed(path)
+    if found.times.dtype.kind != "M":
+        return found
+    return Observed(network.spec.time.from_dates(found.times, Span(str(path))), found.columns)
+
+
+def _infection(network: Network) -> Infection | None:
+    """Not every model is of an infection, and any model can be simulated."""
+    from kermack.model.infection import infection_of
+
+    try:
+        return infection_of(network)
+    except ModelError:
+        return None
+
+
+def _countable(network: Network, infection: Infection | None) -> list[str]:
+    """The transitions that make cases, if they can be recorded and at little cost."""
+    import math
+
+    names = [*infection.transmissions, *infection.imports] if infection else []
+    arrays = [x.count.array for x in network.flows if x.count and x.name in names]
+    small = sum(math.prod(x.shape) for x in arrays) <= 1000 + sum(
+        x.size for x in network.compartments
+    )
+    return names if small and not set(names) & set(network.spec.define) else []

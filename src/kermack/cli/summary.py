@@ -1,0 +1,179 @@
+"""Puts the digest of a simulation into words and tables."""
+
+from __future__ import annotations
+
+import json as json_format
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.errors import warn
+from kermack.measures.digest import Digest, Outcome, digests
+from kermack.measures.outbreaks import MINOR_SHARE, Estimate, Spread, strata
+from kermack.model.infection import Infection
+from kermack.model.spec import Spec
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_POINTS, _MOST_COLUMNS = 60, 3
+
+
+@dataclass(frozen=True)
+class _Row:
+    label: str
+    spread: Spread
+    write: Callable[[float], str] = number
+
+    @property
+    def range(self) -> str:
+        return f"{self.write(self.spread.q05)} to {self.write(self.spread.q95)}"
+
+
+def report(
+    runs: xr.Dataset,
+    spec: Spec,
+    infection: Infection | None,
+    names: list[str],
+    files: Sequence[Path],
+    *,
+    json: bool,
+) -> None:
+    results = digests(runs, spec, infection, names)
+    if "scenario" in runs.dims and not any(x.averted for x in results):
+        warn(
+            "Cases averted are not given, since the new infections could not be counted. "
+            "`kermack check` shows how the model's infections are understood."
+        )
+    if json:
+        about = {name: value for name, value in runs.attrs.items() if name != "model"}
+        about["parameters"] = json_format.loads(about["parameters"])
+        start, until = spec.time.start, runs["time"].values[-1]
+        about["time"] = {"unit": spec.time.unit, "origin": spec.time.origin}
+        about["time"] |= {"start": start, "until": until}
+        about |= {"replicates": runs.sizes["replicate"], "files": list(files)}
+        say_json(about | {"results": [asdict(x) for x in results]})
+        return
+    _heading(runs, spec)
+    infected = infection.infected if infection else ()
+    peaked = [x for x in names if x in infected or _rises_and_falls(runs[x])]
+    varies = runs.sizes["replicate"] > 1 and runs.attrs["method"] != "ode"
+    if results[0].at:
+        _side_by_side(results, spec, peaked, varies)
+        _averted(results, varies)
+    else:
+        _alone(results[0], spec, peaked, varies)
+    over = dict.fromkeys(str(x) for name in names for x in strata(runs[name]))
+    notes = [f"Values are totals over {', '.join(over)}."] * bool(over)
+    notes += ["Peaks are read at the output times."] * bool(peaked)
+    if varies and results[0].fizzled:
+        notes += [f"To fizzle is to die out with at most {MINOR_SHARE:.0%} of people infected."]
+    if any(x.peak.runs < y.all_runs.runs for y in results for x in y.all_runs.variables.values()):
+        notes += ["Runs that diverged are left out."]
+    if notes:
+        say("\n" + "\n".join(notes))
+    for file in files:
+        notice(f"Wrote {file}")
+
+
+def _heading(runs: xr.Dataset, spec: Spec) -> None:
+    about, count, time = runs.attrs, runs.sizes["replicate"], spec.time
+    say(about["name"] + (f", scenario {about['scenario']}" if "scenario" in about else ""))
+    words = [f"Method {about['method']}"]
+    if about["method"] != "ode":
+        words += [f"{count:,} run{'s' * (count > 1)}", f"seed {about['seed']}"]
+    words += [f"{name} {about[name]:.6g}" for name in ("dt", "tolerance") if name in about]
+    ends = " to ".join(map(_clock(spec), (time.start, runs["time"].values[-1])))
+    say(", ".join([*words, ends if time.origin else f"{time.unit or 'time'} {ends}"]))
+    if "approximation" in about:
+        say(f"Approximation: {about['approximation']}.")
+    if "step_check" in about:
+        say(about["step_check"])
+
+
+def _clock(spec: Spec) -> Callable[[float], str]:
+    time = spec.time
+
+    def write(moment: float) -> str:
+        if time.origin is None or moment != moment:
+            return number(moment, 6).replace(",", "")
+        return str(time.to_dates(moment).astype("M8[m]")).removesuffix("T00:00")
+
+    return write
+
+
+def _rises_and_falls(variable: xr.DataArray) -> bool:
+    curve = variable.values.sum(tuple(k for k, x in enumerate(variable.dims) if x != "time"))
+    return bool(curve.max() > 1.1 * max(curve[0], curve[-1]) >= 0)
+
+
+def _rows(outcome: Outcome, spec: Spec, peaked: list[str]) -> Iterator[_Row]:
+    if outcome.new_cases:
+        yield _Row("new cases", outcome.new_cases)
+    when = "date" if spec.time.origin else spec.time.unit or "time"
+    for name in peaked:
+        yield _Row(f"peak {name}", outcome.variables[name].peak)
+        yield _Row(f"{when} of peak {name}", outcome.variables[name].peak_time, _clock(spec))
+    for name, course in outcome.variables.items():
+        if last := course.total or course.final:
+            yield _Row(f"{'total' if course.total else 'final'} {name}", last)
+
+
+def _percent(chance: Estimate) -> str:
+    return f"{chance.value:.1%} ({chance.low:.1%} to {chance.high:.1%})"
+
+
+def _alone(result: Digest, spec: Spec, peaked: list[str], varies: bool) -> None:
+    def table(title: str, outcome: Outcome) -> None:
+        rows = [
+            (
+                x.label,
+                x.write(x.spread.median),
+                x.range,
+                number(x.spread.mean) * (x.write is number),
+            )
+            for x in _rows(outcome, spec, peaked)
+        ]
+        say()
+        say_table(
+            [(title, "median", "5% to 95%", "mean"), *rows] if varies else [x[:2] for x in rows]
+        )
+
+    table("All runs", result.all_runs)
+    if varies and result.fizzled:
+        say(f"\nChance of fizzling, with its 95% interval: {_percent(result.fizzled)}")
+        if result.not_fizzled and result.fizzled.value >= 0.01:
+            table(f"The other {result.not_fizzled.runs:,} runs", result.not_fizzled)
+
+
+def _labels(result: Digest) -> list[str]:
+    return [x if isinstance(x, str) else f"{x:.10g}" for x in result.at.values()]
+
+
+def _side_by_side(results: list[Digest], spec: Spec, peaked: list[str], varies: bool) -> None:
+    table = []
+    for result in results[:_MOST_POINTS]:
+        rows = list(_rows(result.all_runs, spec, peaked[-1:]))[:_MOST_COLUMNS]
+        cells = [x.write(x.spread.median) + f" ({x.range})" * varies for x in rows]
+        share = [f"{result.fizzled.value:.1%}"] if varies and result.fizzled else []
+        table.append([*_labels(result), *cells, *share])
+    say("\nMedians of all runs, with 5% to 95%:" if varies else "")
+    say_table([[*results[0].at, *(x.label for x in rows), *["fizzled"] * len(share)], *table])
+    if len(results) > _MOST_POINTS:
+        say(f"... and {len(results) - _MOST_POINTS:,} more, which --json gives.")
+
+
+def _averted(results: list[Digest], varies: bool) -> None:
+    table = [[*results[0].at, "mean", "share", "95% interval of the mean", "5% to 95% of runs"]]
+    for result in results:
+        if saved := result.averted:
+            mean = saved.expected
+            share = f"{saved.share:.1%}".replace("nan%", "-")
+            interval = f"{number(mean.low)} to {number(mean.high)}"
+            pairs = _Row("", saved.pairs).range
+            table.append([*_labels(result), number(mean.value), share, interval, pairs])
+    if len(table) > 1:
+        say("\nCases averted against the baseline" + ", paired run by run" * varies + ":")
+        say_table(row if varies else row[:-2] for row in table[: _MOST_POINTS + 1])

@@ -1,0 +1,201 @@
+"""`plot`: the curves of an ensemble over time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from kermack.errors import ModelError, suggestion
+from kermack.measures.outbreaks import compared, strata, total
+from kermack.plots import style
+from kermack.plots.curves import draw_band, draw_points, key
+from kermack.plots.overlay import observations, positions
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_PANELS, MOST_COMPARED = 24, 100
+
+
+def plot(
+    runs: xr.Dataset | xr.DataArray,
+    *,
+    variables: str | Iterable[str] | None = None,
+    paths: int = 5,
+    ode: xr.Dataset | None = None,
+    data: Any = None,
+    log: bool = False,
+    file: str | os.PathLike[str] | None = None,
+) -> Figure:
+    """Draw the median of the runs, with bands that hold 50% and 90% of them at each time.
+
+    Strata are summed. Scenarios, or the points of a sweep, share a panel for each variable.
+
+    Args:
+        runs: A result of `simulate`, or a selection from one.
+        variables: Which to draw. The default is all.
+        paths: How many single runs to draw as well.
+        ode: A result of method "ode", to draw dashed.
+        data: A file with times or dates and columns of counts, or a pandas DataFrame or Series
+            indexed by them. If some columns are named after variables, only those are drawn.
+        log: Whether the vertical axis is logarithmic.
+        file: Where to save the figure: a .png, .svg or .pdf.
+    """
+    runs = _as_runs(runs, "runs")
+    ode = None if ode is None else _as_runs(ode, "ode")
+    names = _names(runs, variables)
+    if isinstance(paths, bool) or not hasattr(paths, "__index__") or paths < 0:
+        raise ModelError(f"paths must be a whole number, 0 or more, but is {paths!r}.")
+    groups = _groups(runs[names[0]])
+    panels = _panels(runs, names, apart=len(groups) > 1)
+    observed = observations(data, runs, names)
+    if len(panels) > 1 and observed.keys() - set(names):
+        panels["Data"] = []
+    columns = min(len(panels), 2 if len(panels) <= 4 else 3)
+    figure, axes = style.new_figure(math.ceil(len(panels) / columns), columns, sharex=True)
+    legend: dict[str, Any] = {}
+    for panel, (label, shown) in zip(axes, panels.items(), strict=False):
+        hues = style.colors(shown)
+        for name, (number, (title, at)) in itertools.product(shown, enumerate(groups.items())):
+            hue = hues[name] if len(groups) == 1 else _hue(number, len(groups))
+            curve = total(runs, [name]).isel(at)
+            singles = paths if len(groups) == 1 else 0
+            legend[title or name] = draw_band(panel, positions(runs), curve, hue, singles)
+            if ode is not None and name in ode:
+                legend["ODE"] = _draw_ode(panel, ode, name, curve, style.INK if not title else hue)
+        own = [x for x in observed if x in shown or len(panels) == 1 or not shown]
+        for number, name in enumerate(own):
+            hue = hues.get(name, style.INK) if len(own) > 1 else style.INK
+            legend[f"data: {name}"] = draw_points(panel, *observed[name], hue, number)
+        _label(panel, runs, label, log)
+    for spare in axes[len(panels) :]:
+        spare.remove()
+    count = 1 if runs.attrs.get("method") == "ode" else runs.sizes.get("replicate", 1)
+    legend = dict(sorted(legend.items(), key=lambda x: (x[0].startswith("data: "), x[0] == "ODE")))
+    legend |= key(count, paths if len(groups) == 1 else 0)
+    figure.legend(
+        legend.values(),
+        map(style.literal, legend),
+        loc="outside right center",
+        frameon=False,
+        ncols=math.ceil(len(legend) / 18),
+    )
+    figure.suptitle(style.literal(_title(runs, names, count)))
+    if file is not None:
+        style.save_figure(figure, file)
+    return figure
+
+
+def _as_runs(given: Any, option: str) -> xr.Dataset:
+    import xarray as xr
+
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name=given.name or "value")
+    if not isinstance(given, xr.Dataset) or "time" not in given.dims:
+        raise ModelError(f"{option} must be a result of simulate, with its dimension 'time'.")
+    return given
+
+
+def _names(runs: xr.Dataset, variables: str | Iterable[str] | None) -> list[str]:
+    known = [str(name) for name, x in runs.data_vars.items() if "time" in x.dims]
+    names = (
+        [variables]
+        if isinstance(variables, str)
+        else list(known if variables is None else variables)
+    )
+    for name in names or [""]:
+        if name not in known:
+            raise ModelError(f"The runs have no variable '{name}'. {suggestion(name, known)}")
+    return names
+
+
+def _groups(variable: xr.DataArray) -> dict[str, dict[str, int]]:
+    """Each scenario or point of a sweep: its title, and its place."""
+    axes = list(map(str, compared(variable)))
+    if (count := math.prod(variable.sizes[x] for x in axes)) > MOST_COMPARED:
+        raise ModelError(
+            f"One figure can compare {MOST_COMPARED} ensembles, and these runs have {count:,}. "
+            "Sweep fewer values, or select some with runs.sel."
+        )
+    groups = {}
+    for place in itertools.product(*(range(variable.sizes[x]) for x in axes)):
+        at = dict(zip(axes, place, strict=True))
+        labels = {name: variable[name].values.tolist()[k] for name, k in at.items()}
+        words = (x if isinstance(x, str) else f"{name} = {x:.8g}" for name, x in labels.items())
+        groups[", ".join(words)] = at
+    return groups
+
+
+def _panels(runs: xr.Dataset, names: list[str], *, apart: bool) -> dict[str, list[str]]:
+    """The variables under each vertical axis's label. Only those with one unit share a panel."""
+    panels: dict[str, list[str]] = {}
+    people = [runs[name] for name in names if runs[name].attrs.get("kind") == "compartment"]
+    # Noise can take a share a little past 1, so the first output decides.
+    firsts = [x.isel(time=0).values for x in people]
+    shares = all((x <= 1).all() for x in firsts) and any((x % 1).any() for x in firsts)
+    units = {
+        "compartment": "Share of the population" if shares else "Individuals",
+        "transition": "Events since the last output",
+    }
+    for name in names:
+        unit = units.get(runs[name].attrs.get("kind", ""))
+        label = f"{name} ({unit.lower()})" if unit and apart else unit or name
+        panels.setdefault(label, []).append(name)
+    if len(panels) > MOST_PANELS:
+        raise ModelError(
+            f"This would take {len(panels)} panels, and the limit is {MOST_PANELS}. "
+            "Choose fewer variables."
+        )
+    return panels
+
+
+def _hue(number: int, count: int) -> Any:
+    if count <= len(style.PALETTE):
+        return style.PALETTE[number]
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](number / (count - 1))
+
+
+def _draw_ode(panel: Axes, ode: xr.Dataset, name: str, beside: xr.DataArray, hue: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    curve = total(ode, [name]).isel(replicate=0, missing_dims="ignore")
+    try:
+        curve = curve.sel({axis: beside[axis].item() for axis in compared(curve)})
+    except (KeyError, ValueError):
+        raise ModelError("ode must have the same scenarios and sweep as the runs.") from None
+    panel.plot(positions(ode), curve.values, color=hue, linestyle="--", linewidth=1.2)
+    return Line2D([], [], color=style.INK, linestyle="--", linewidth=1.2)
+
+
+def _label(panel: Axes, runs: xr.Dataset, label: str, log: bool) -> None:
+    from matplotlib import dates
+
+    if "date" in runs.coords:
+        locator = dates.AutoDateLocator(maxticks=8, minticks=3)  # type: ignore[no-untyped-call]
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    panel.set_xlabel(
+        "Date" if "date" in runs.coords else style.time_label(runs["time"].attrs.get("unit"))
+    )
+    panel.tick_params(labelbottom=True)
+    panel.set_ylabel(style.literal(label))
+    panel.margins(x=0.01)
+    if log:
+        panel.set_yscale("log")
+
+
+def _title(runs: xr.Dataset, names: list[str], count: int) -> str:
+    about: Mapping[Any, Any] = runs.attrs
+    over = dict.fromkeys(str(x) for name in names for x in strata(runs[name]))
+    words = [f"scenario {about['scenario']}"] if "scenario" in about else []
+    words += [f"{count:,} runs"] * (count > 1)
+    words += [f"method {about['method']}"] if "method" in about else []
+    words += [f"totals over {' and '.join(over)}"] * bool(over)
+    return f"{about.get('name', '')}\n{', '.join(words)}".strip()
