@@ -15,18 +15,24 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.measures.spread import spread as spread
     from kermack.model import Model as Model
     from kermack.model import load as load
     from kermack.model import loads as loads
     from kermack.plots import plot as plot
+    from kermack.plots.maps import animate as animate
+    from kermack.plots.travel import plot_spread as plot_spread
 
 # Each name is imported when it is first used, so that `kermack --help` need not load NumPy.
 _HOMES = {
     "Model": "model",
+    "animate": "plots.maps",
     "load": "model",
     "loads": "model",
     "plot": "plots",
+    "plot_spread": "plots.travel",
     "simulate": "ensemble",
+    "spread": "measures.spread",
 }
 
 __all__ = ["DataError", "KermackError", "KermackWarning", "ModelError", "SimulationError"]

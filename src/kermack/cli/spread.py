@@ -1,0 +1,100 @@
+"""`kermack spread`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from kermack.cli import options
+from kermack.cli.options import assignments, text_option
+from kermack.cli.printing import notice, say, say_json
+from kermack.errors import ModelError
+
+Text = str | None
+
+
+def command(
+    model: options.ModelName,
+    replicates: Annotated[
+        int | None,
+        Option("-n", "--replicates", metavar="N", help="How many runs: 10 to 1,000 if not given."),
+    ] = None,
+    seed: options.Seed = None,
+    method: options.Method = None,
+    until: options.Until = None,
+    every: options.Every = None,
+    dt: options.Dt = None,
+    changes: options.Set = None,
+    scenario: options.Scenario = None,
+    across: Annotated[Text, text_option("--across", "NAME", "The dimension of patches.")] = None,
+    origin: Annotated[
+        Text, text_option("--origin", "PATCH", "Where delays count from: a label, or ROW,COLUMN.")
+    ] = None,
+    direction: Annotated[
+        Text, text_option("--direction", "WAY", "Follow the front right, down, left or up.")
+    ] = None,
+    threshold: Annotated[
+        float | None, text_option("--threshold", "CASES", "How many cases mark the arrival: 1.")
+    ] = None,
+    major: Annotated[
+        float | None,
+        text_option("--major", "SHARE", "A major outbreak infects more than this: 0.1."),
+    ] = None,
+    tolerance: Annotated[
+        float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
+    ] = None,
+    max_events: Annotated[
+        float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
+    ] = None,
+    threads: options.Threads = None,
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="FILE", help="Write every patch: .csv, .parquet or .nc."),
+    ] = None,
+    plot: options.Plot = None,
+    kind: Annotated[
+        Text,
+        text_option(
+            "--kind", "NAME", "The figure: overview, curves, heat, arrival, delay or front."
+        ),
+    ] = None,
+    animate: Annotated[Path | None, text_option("--animate", "FILE", "Write a .gif.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Measure arrivals, delays between patches, and the speed of a front."""
+    import kermack as km
+    from kermack import tables
+    from kermack.model.fields import as_choice
+    from kermack.plots.style import FIGURE_SUFFIXES
+    from kermack.plots.travel import KINDS
+
+    files = ((output, tables.RUN_SUFFIXES), (plot, FIGURE_SUFFIXES), (animate, (".gif",)))
+    for path, suffixes in files:
+        if path:
+            tables.check_writable(path, suffixes)
+    if kind is not None:
+        as_choice(kind, "--kind", KINDS)
+        if not plot:
+            raise ModelError("--kind chooses a figure. Add --plot FILE.")
+    optional: dict[str, Any] = {"major": major, "max_events": max_events}
+    result = km.spread(
+        model, across=across, origin=origin, direction=direction, threshold=threshold,
+        method=method, until=until, every=every, dt=dt, replicates=replicates, seed=seed,
+        parameters=assignments(changes), scenario=scenario, threads=threads, tolerance=tolerance,
+        **{name: value for name, value in optional.items() if value is not None},
+    )  # fmt: skip
+    if output:
+        tables.write_runs(result.patches, output)
+    if plot:
+        km.plot_spread(result, kind=kind, file=plot)
+    if animate:
+        km.animate(result, animate)
+    if json:
+        say_json(result.to_dict())
+    else:
+        say(str(result))
+    for path, _ in files:
+        if path:
+            notice(f"Wrote {path}")

@@ -1,0 +1,155 @@
+"""Which dimension holds the patches, and each patch's infected and cases in a set of runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.ensemble.results import dimensions
+from kermack.errors import ModelError, listing, suggestion
+from kermack.model.dimensions import Dimension
+from kermack.model.fields import shown
+from kermack.model.infection import Infection, infection_of
+from kermack.model.network import Flow, Network
+from kermack.model.nodes import Array, Floats, Integers
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Every other dimension is summed over. Arrays have the patches on their last axis."""
+
+    network: Network
+    infection: Infection
+    axis: Dimension
+
+    @staticmethod
+    def of(network: Network, across: str | None) -> Patches:
+        source = network.spec.source
+        if not any(x.axes for x in network.compartments):
+            raise ModelError(
+                f"{source} has one population, so nothing can spread between patches. Index its "
+                "compartments by one of [dimensions], as the models 'two-towns' and 'lattice' do."
+            )
+        infection = infection_of(network)
+        axes = {x.name: x for name in infection.infected for x in network.arrays[name].axes}
+        if not axes:
+            raise ModelError(
+                f"{source}: the infected compartments ({listing(infection.infected)}) have no "
+                "dimension to spread across. Index them by one of [dimensions]."
+            )
+        if across is not None:
+            if not isinstance(across, str) or across not in axes:
+                advice = suggestion(across, axes)
+                raise ModelError(
+                    f"across: the infected have no dimension {shown(across)}. {advice}"
+                )
+            return Patches(network, infection, axes[across])
+        likely = [x for x in axes.values() if x.lattice]
+        likely = likely or [x for x in axes.values() if x.name.lower().split("_")[0] != "age"]
+        if len(likely := likely or list(axes.values())) > 1:
+            raise ModelError(
+                f"{source}: any of {listing(x.name for x in likely)} could be the patches. Name "
+                "one with across."
+            )
+        return Patches(network, infection, likely[0])
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        return dict(dimensions([self.axis]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axis.lattice or (self.axis.size,)
+
+    @property
+    def infected(self) -> list[Array]:
+        return self._local(self.infection.infected)
+
+    @property
+    def susceptible(self) -> list[Array]:
+        return self._local(self.infection.susceptible)
+
+    @property
+    def infections(self) -> list[Flow]:
+        names, infected = self.infection.transmissions + self.infection.imports, self.infected
+        flows = (flow for flow in self.network.flows if flow.name in names)
+        return [flow for flow in flows if any(x.array in infected for x, _ in flow.changes)]
+
+    def _local(self, names: Sequence[str]) -> list[Array]:
+        return [x for x in (self.network.arrays[name] for name in names) if self.axis in x.axes]
+
+    def find(self, patch: object) -> int:
+        """The number of the patch that a user names: by its label, or as (row, column)."""
+        if not self.axis.lattice:
+            if str(patch) not in self.axis.positions:
+                advice = suggestion(patch, self.axis.labels)
+                raise ModelError(f"origin: there is no {self.axis.name} '{patch}'. {advice}")
+            return self.axis.positions[str(patch)]
+        try:
+            parts: Any = patch.split(",") if isinstance(patch, str) else patch
+            return int(np.ravel_multi_index([int(str(x)) for x in parts], self.shape))
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"origin must be a row from 0 to {self.shape[0] - 1} and a column from 0 to "
+                f"{self.shape[1] - 1}, such as 0,0, but is {shown(patch)}."
+            ) from None
+
+    def total(self, values: Mapping[Array, Floats], arrays: Sequence[Array]) -> Floats:
+        """How many each patch holds in these compartments."""
+        parts = []
+        for array in (x for x in arrays if self.axis in x.axes):
+            held, before = values[array], math.prod(array.shape[: array.axes.index(self.axis)])
+            parts.append(held.reshape(*held.shape[:-1], before, self.axis.size, -1).sum((-3, -1)))
+        return np.asarray(sum(parts[1:], parts[0]))
+
+    def curves(self, runs: xr.Dataset) -> tuple[Floats, Floats]:
+        """The infected and the cases so far, as (replicate, time, patch).
+
+        Without the counts of infections, cases are read from the falls in the susceptibles.
+        """
+        infected = self._recorded(runs, self.infected)
+        cases = np.zeros(infected.shape)
+        if all(flow.name in runs for flow in self.infections):
+            for flow in self.infections:
+                self._add_infections(cases, flow, _flat(runs, flow.name, flow.sites.axes))
+        else:
+            cases[:, 1:] = np.maximum(-np.diff(self._recorded(runs, self.susceptible), axis=1), 0)
+        cases[:, 0] = infected[:, 0]
+        np.cumsum(cases, axis=1, out=cases)
+        # Those who travel in, or are put there by an event, were infected by no transition here.
+        np.maximum(cases, infected, out=cases)
+        return infected, np.maximum.accumulate(cases, axis=1, out=cases)
+
+    def _recorded(self, runs: xr.Dataset, arrays: Sequence[Array]) -> Floats:
+        return self.total({x: _flat(runs, x.name, x.axes) for x in arrays}, arrays)
+
+    def _add_infections(self, cases: Floats, flow: Flow, counts: Floats) -> None:
+        from scipy.sparse import csr_array
+
+        for held, change in flow.changes:
+            if held.array in self.infected:
+                patches = self._patch_of(held.array, held.index.over(flow.size))
+                gains = (np.full(flow.size, float(change)), (patches, flow.sites.keys()))
+                gather = csr_array(gains, shape=(self.axis.size, counts.shape[-1]))
+                rows, totals = (
+                    counts.reshape(-1, counts.shape[-1]),
+                    cases.reshape(-1, cases.shape[-1]),
+                )
+                step = max(1, 2**20 // rows.shape[1])
+                for at in range(0, len(rows), step):
+                    totals[at : at + step] += (gather @ rows[at : at + step].T).T
+
+    def _patch_of(self, array: Array, elements: Integers) -> Integers:
+        return np.unravel_index(elements, array.shape)[array.axes.index(self.axis)]
+
+
+def _flat(runs: xr.Dataset, name: str, axes: Sequence[Dimension]) -> Floats:
+    ordered = runs[name].transpose("replicate", "time", *dict(dimensions(axes))).to_numpy()
+    return ordered.reshape(*ordered.shape[:2], -1)

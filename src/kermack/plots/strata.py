@@ -1,0 +1,163 @@
+"""One variable over time and strata: picks it from runs, and draws its curves and its heat map."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from kermack.errors import ModelError, listing, suggestion
+from kermack.measures.outbreaks import compared, strata
+from kermack.measures.spread_report import Spread
+from kermack.model.nodes import Floats
+from kermack.plots import style
+from kermack.plots.curves import draw_band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HEAT = "magma_r"
+_MOST_BANDS, _MOST_CURVES, _MOST_TICKS = 4, 200, 30
+
+
+@dataclass(frozen=True)
+class Strata:
+    """`values` is over replicate, time, and either one labeled dimension or row and column."""
+
+    values: xr.DataArray
+    title: str
+    label: str
+
+    @staticmethod
+    def of(source: Any, variable: str | None, across: str | None) -> Strata:
+        if isinstance(source, Spread):
+            if variable is not None or across is not None:
+                raise ModelError("variable and across are for runs. A Spread has settled both.")
+            about = source.patches.attrs
+            title = f"{about['name']}: {'the ODE' if about['method'] == 'ode' else 'one run'}"
+            return Strata(source.example.expand_dims("replicate"), title, "Infected")
+        values = _variable(source, variable)
+        if several := compared(values):
+            raise ModelError(f"The runs have several values of {listing(several)}. Select one.")
+        kept = _kept(values, across)
+        values = values.sum([x for x in strata(values) if x not in kept], keep_attrs=True)
+        if "replicate" not in values.dims:
+            values = values.expand_dims("replicate")
+        if source.attrs.get("method") == "ode":
+            values = values.isel(replicate=[0])
+        label = str(values.name or "Value")
+        label += " (events since the last output)" * (values.attrs.get("kind") == "transition")
+        return Strata(values, source.attrs.get("name", ""), label)
+
+    @property
+    def lattice(self) -> bool:
+        return self.values.ndim == 4
+
+    @property
+    def times(self) -> Floats:
+        return self.values["time"].to_numpy()
+
+    @property
+    def unit(self) -> str:
+        return str(self.values["time"].attrs.get("unit", ""))
+
+    def one_run(self) -> tuple[Floats, str]:
+        """The first run of at least average size, so as not to show a fizzle. And its title."""
+        values = self.values.to_numpy()
+        sizes = np.nan_to_num(values.sum(axis=tuple(range(1, values.ndim))))
+        chosen = int((sizes >= sizes.mean()).argmax())
+        which = f": replicate {self.values['replicate'].values[chosen]}" * (len(sizes) > 1)
+        return values[chosen], self.title + which
+
+    def name(self, stratum: int) -> str:
+        places = np.unravel_index(stratum, self.values.shape[2:])
+        labels = (self.values[x].values[at] for x, at in zip(self.axes, places, strict=True))
+        return style.literal(", ".join(map(str, labels)))
+
+    @property
+    def axes(self) -> list[str]:
+        return list(map(str, strata(self.values)))
+
+
+def _variable(source: Any, name: str | None) -> xr.DataArray:
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "Value")
+    if not isinstance(source, xr.Dataset) or "time" not in source.dims:
+        raise ModelError("Expected a result of spread, or of simulate with its dimension 'time'.")
+    known = [str(x) for x in source.data_vars if "time" in source[x].dims and strata(source[x])]
+    if not known:
+        raise ModelError("These runs have no patches or strata. Draw them with plot instead.")
+    if name is None:
+        likely = [x for x in known if x in ("I", "i")] or known
+        if len(likely) > 1:
+            raise ModelError(f"Say which variable to draw: one of {listing(known)}.")
+        name = likely[0]
+    if name not in known:
+        raise ModelError(f"The runs have no '{name}' by strata. {suggestion(name, known)}")
+    return source[name]
+
+
+def _kept(values: xr.DataArray, across: str | None) -> list[str]:
+    axes = list(map(str, strata(values)))
+    if across is not None:
+        if across not in axes:
+            raise ModelError(
+                f"across: there is no dimension '{across}'. {suggestion(across, axes)}"
+            )
+        return [across]
+    if {"row", "column"} <= set(axes):
+        return ["row", "column"]
+    if len(axes) > 1:
+        raise ModelError(f"Name one of {listing(axes)} with across. The rest are summed.")
+    return axes
+
+
+def draw_curves(panel: Axes, source: Strata) -> None:
+    """Each stratum's median. Too many for a legend are colored by the time of their peak."""
+    from matplotlib.collections import LineCollection
+
+    values = source.values.to_numpy().reshape(*source.values.shape[:2], -1)
+    runs, _, count = values.shape
+    title = source.title + f": median of {runs:,} runs" * (runs > 1)
+    if count <= len(style.PALETTE):
+        lines = []
+        for stratum, hue in zip(range(count), style.PALETTE, strict=False):
+            curve = xr.DataArray(values[..., stratum], dims=("replicate", "time"))
+            curve = curve if count <= _MOST_BANDS else curve.median("replicate")
+            lines.append(draw_band(panel, source.times, curve, hue, 0))
+        title += ", with the central 50% and 90%" * (runs > 1 and count <= _MOST_BANDS)
+        heading = style.literal(", ".join(source.axes))
+        panel.legend(lines, map(source.name, range(count)), title=heading, frameon=False)
+    else:
+        shown = np.linspace(0, count - 1, min(count, _MOST_CURVES)).round().astype(int)
+        curves = np.median(values[..., shown], axis=0).T
+        paths = [np.column_stack([source.times, x]) for x in curves]
+        peaks = source.times[curves.argmax(axis=1)]
+        bundle = LineCollection(paths, array=peaks, cmap="viridis", linewidth=0.8)
+        panel.add_collection(bundle)
+        panel.autoscale()
+        panel.figure.colorbar(bundle, ax=panel, label=style.time_label(source.unit, "Peak time"))
+        title += f", {len(shown)} of {count:,} patches" * (len(shown) < count)
+    panel.set(xlabel=style.time_label(source.unit), ylabel=style.literal(source.label))
+    panel.set_title(style.literal(title), fontsize="medium")
+
+
+def draw_heat(panel: Axes, source: Strata) -> None:
+    """A row for each stratum. Too many to label are put in the order of their peaks."""
+    values, title = source.one_run()
+    order, label = np.arange(values.shape[1]), source.axes[0]
+    if len(order) > _MOST_TICKS:
+        peaks = np.where(values.any(axis=0), values.argmax(axis=0), len(values))
+        order, label = peaks.argsort(kind="stable"), f"{label}, in order of peak"
+    mesh = panel.pcolormesh(
+        source.times, np.arange(len(order)), values[:, order].T, cmap=HEAT, rasterized=True
+    )
+    ticks = np.arange(0, len(order), math.ceil(len(order) / _MOST_TICKS))
+    panel.set_yticks(ticks, map(source.name, order[ticks]), fontsize="small")
+    panel.invert_yaxis()
+    panel.set(xlabel=style.time_label(source.unit), ylabel=style.literal(label))
+    panel.set_title(style.literal(title), fontsize="medium")
+    panel.figure.colorbar(mesh, ax=panel, label=style.literal(source.label))
