@@ -51,13 +51,23 @@ def entries_from(given: Mapping[str, Any], head: Head, folder: Path) -> Entries:
             'only an indexed name, such as "N[town]", is read from a file. For values over time, '
             "use [series]."
         )
-    axes = [axis.labels or [str(cell) for cell in range(axis.size)] for axis in head.axes]
     lattice = head.axes[0].lattice if len(head.axes) == 1 else None
     if lattice:  # a map of the cells: a matrix of its rows and columns
-        axes = [[str(position) for position in range(side)] for side in lattice]
+        axes, names = [_numbered(side) for side in lattice], ["row", "column"]
+    else:
+        labels = {axis: axis.labels or _numbered(axis.size) for axis in set(head.axes)}
+        axes = [labels[axis] for axis in head.axes]
+        names = []
+        for k, axis in enumerate(head.axes):  # as in results: town, town_2
+            before = head.axes[:k].count(axis)
+            names.append(f"{axis.name}_{before + 1}" if before else axis.name)
     with _reading(given, head.span.place, folder, ("column", "labels", *_FLAGS)) as (path, options):
-        keys, numbers = tables.read_array(path, axes, **options)
+        keys, numbers = tables.read_array(path, axes, names=names, **options)
     return Entries(numbers, keys)
+
+
+def _numbered(size: int) -> tuple[str, ...]:
+    return tuple(map(str, range(size)))
 
 
 def series_from(given: object, head: Head, folder: Path, time: Timing) -> Series:

@@ -20,7 +20,8 @@ def check_size(size: int, span: Span) -> None:
     if size > MOST_SITES:
         raise span.error(
             f"this has {size:,} elements, and the limit is {MOST_SITES:,}. Couple the patches "
-            "through an edge list or neighbors(...), so that only the linked pairs count."
+            "through an edge list or neighbors(...), so that only the linked pairs count. "
+            "An array that is recorded, or set by an event, always has all of its elements."
         )
 
 

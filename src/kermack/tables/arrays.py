@@ -16,6 +16,7 @@ from kermack.tables.labels import Axis
 from kermack.tables.longform import read_long, read_vector
 from kermack.tables.matrix import is_matrix, read_matrix
 from kermack.tables.read import read_table
+from kermack.tables.table import Table, fold
 from kermack.tables.text import StrPath
 
 
@@ -23,6 +24,7 @@ def read_array(
     path: StrPath,
     axes: Sequence[Sequence[str]],
     *,
+    names: Sequence[str] = (),
     column: str | None = None,
     labels: Sequence[str] | None = None,
     transpose: bool = False,
@@ -36,6 +38,7 @@ def read_array(
     or for two axes it may be a matrix whose rows are the first axis. With one axis every label
     needs a row; with more, absent combinations are 0. `transpose` swaps the file's two axes.
     `bands` sums rows of ages into an axis of age bands. `negative` allows values below zero.
+    Without `labels`, columns that bear the `names` of the axes hold their labels, in any order.
     """
     labels = [labels] if isinstance(labels, str) else labels
     _check_request(os.fspath(path), axes, labels, transpose=transpose, bands=bands)
@@ -43,6 +46,9 @@ def read_array(
     shared = {id(axis): axis for axis in axes}
     built = {key: Axis(axis) for key, axis in shared.items()}
     in_file = [built[id(axis)] for axis in (axes[::-1] if transpose else axes)]
+    if labels is None and len(axes) > 1:
+        swapping = transpose and list(axes[0]) != list(axes[1])  # each column fits one axis only
+        labels = _named_columns(table, names[::-1] if swapping else names)
     if bands:
         positions, values = sum_bands(table, axes[0], column, labels, negative=negative)
     elif len(axes) == 1:
@@ -56,6 +62,13 @@ def read_array(
     keys, values = keys[values != 0].astype(np.int64), values[values != 0]
     order = np.argsort(keys)
     return keys[order], values[order]
+
+
+def _named_columns(table: Table, names: Sequence[str]) -> list[str] | None:
+    """The header's spelling of each name, if it has them all."""
+    header = {fold(name): name for name in table.header or ()}
+    found = [header[fold(name)] for name in names if fold(name) in header]
+    return found if 0 < len(set(found)) == len(names) else None
 
 
 def _check_request(
