@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
     from kermack.measures.spread import spread as spread
     from kermack.model import Model as Model
+    from kermack.model import convert as convert
     from kermack.model import load as load
     from kermack.model import loads as loads
     from kermack.plots import plot as plot
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Each name is imported when it is first used, so that `kermack --help` need not load NumPy.
 _HOMES = {
     "Model": "model",
+    "convert": "model",
     "animate": "plots.maps",
     "load": "model",
     "loads": "model",

@@ -22,6 +22,7 @@ COMMANDS = (
     "models",
     "new",
     "check",
+    "convert",
     "spread",
 )
 

@@ -1,0 +1,229 @@
+"""Writes a model as SBML Level 3 Version 2. Strata are written out, each with an id of its own."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+from kermack.errors import listing, warn
+from kermack.model.lowering import Scope
+from kermack.model.model import Model, built
+from kermack.model.network import Assignment, Flow, Network
+from kermack.model.nodes import (
+    TRUE,
+    ZERO,
+    Apply,
+    Array,
+    Lookup,
+    Node,
+    Number,
+    Read,
+    Uses,
+    lookup,
+    read,
+    where,
+)
+from kermack.model.rewrite import Unroller, rewrite
+from kermack.model.sbml.document import library
+from kermack.model.sbml.settings import write_settings
+from kermack.model.sbml.triggers import write_events
+from kermack.model.sbml.writing import MathWriter
+from kermack.model.sites import Sites
+from kermack.model.spec import BEFORE_SCENARIO
+from kermack.model.starting import resolved, starting_values
+from kermack.model.syntax import Span
+
+MOST_ELEMENTS = 5000
+MOST_SERIES_ROWS = 2000
+
+
+def sbml_from(model: Model, scenario: str | None = None) -> str:
+    network, scope = built(model, scenario)
+    _refuse_unsupported(network)
+    libsbml = library()
+    document = libsbml.SBMLDocument(3, 2)
+    target, spec = document.createModel(), network.spec
+    writer = MathWriter(spec, resolved(network, starting_values(network)))
+    unroll = Unroller()
+    target.setName(_printable(model.name))
+    if spec.doc:
+        doc = html.escape(_printable(spec.doc), quote=False)
+        target.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{doc}</p>')
+    write_settings(target, spec)
+    _write_quantities(target, network, scope, writer, unroll)
+    for flow in network.flows:
+        for site in range(flow.size):
+            _write_reaction(target, flow, site, writer, unroll)
+    write_events(target, network, scope, writer, unroll)
+    _warn_of_losses(network)
+    return str(libsbml.writeSBMLToString(document))
+
+
+def _printable(text: str) -> str:
+    return "".join(x if x.isprintable() else " " for x in text)
+
+
+def _refuse_unsupported(network: Network) -> None:
+    spec = network.spec
+    for noise in network.noises:
+        raise noise.span.error(
+            f"SBML has no noise, so '{noise.array.name}' cannot be exported. Export a copy of the "
+            f"model with {noise.mean:g} in its place."
+        )
+    stored = sum(array.size for array in network.arrays.values())
+    if (size := stored + sum(x.size for x in (*network.flows, *network.events))) > MOST_ELEMENTS:
+        raise Span(spec.source).error(
+            f"SBML has no dimensions, and written out this model has {size:,} values, transitions "
+            f"and events. The limit is {MOST_ELEMENTS:,}. Export a model with fewer strata."
+        )
+    for series in spec.series.values():
+        if len(series.times) > MOST_SERIES_ROWS:
+            raise Span(f"{spec.source}, [series] {series.name}").error(
+                f"this has {len(series.times):,} rows, and the limit for SBML is "
+                f"{MOST_SERIES_ROWS:,}. Thin it out."
+            )
+    for action in (action for event in network.events for action, _ in event.actions):
+        if (
+            isinstance(action, Assignment)
+            and (name := action.target.array.name) in network.following
+        ):
+            raise action.span.error(
+                f"'{name}' follows a parameter that an event sets, and is set by an event itself. "
+                "SBML cannot say both. Give it a number, and set it in each event."
+            )
+
+
+def _warn_of_losses(network: Network) -> None:
+    spec = network.spec
+    lost = {
+        "[observe]": list(spec.observe),
+        "the range or prior of": [k for k, x in spec.parameters.items() if x.range or x.prior],
+        "infected": list(spec.infected or ()),
+        "[scenarios]": [x for x in spec.scenarios if x != network.scenario],
+    }
+    if any(lost.values()):
+        parts = "; ".join(f"{what} {listing(names)}" for what, names in lost.items() if names)
+        advice = " To export a scenario, name it with the option scenario." * bool(
+            lost["[scenarios]"]
+        )
+        warn(f"{spec.source}: SBML has no place for these, so they are left out: {parts}.{advice}")
+    if spec.time.start:
+        warn(
+            f"{spec.source}: SBML's time begins at 0, so other tools will show t = "
+            f"{spec.time.start:g} as time 0."
+        )
+
+
+def _definitions(network: Network, scope: Scope, unroll: Unroller) -> Iterator[tuple[str, Node]]:
+    yield from ((name, lookup(series)) for name, series in network.spec.series.items())
+    for name, quantity in network.spec.define.items():
+        array = Array(name, Uses.NOTHING, quantity.head.axes)
+        if array.size <= MOST_ELEMENTS:  # a larger one is sparse, and written into its uses
+            node = scope.value(quantity, Sites.of(quantity.head))
+            yield from ((array.describe(x), unroll(node, x)) for x in range(array.size))
+
+
+def _write_quantities(
+    target: Any, network: Network, scope: Scope, writer: MathWriter, unroll: Unroller
+) -> None:
+    stored: dict[Read, tuple[str, Node]] = {}
+    for name in (*network.spec.compartments, *network.spec.parameters):
+        array = network.arrays[name]
+        for x in range(array.size):
+            if array.keys is not None and x == len(array.keys):
+                stored[read(array, x)] = f"{name} elsewhere", ZERO
+            else:
+                label = array.describe(x).replace(BEFORE_SCENARIO, "_baseline")
+                stored[read(array, x)] = label, unroll(network.initial[array], x)
+    writer.ids |= {x: writer.new_id(label, own=True) for x, (label, _) in stored.items()}
+    definitions = [
+        (writer.new_id(label, own=True), label, node)
+        for label, node in _definitions(network, scope, unroll)
+    ]
+    for key, _, node in definitions:
+        if isinstance(node, Apply | Lookup):
+            writer.ids.setdefault(node, key)
+    home = target.createCompartment()
+    home.setId(writer.new_id("population"))
+    home.setSpatialDimensions(3)
+    home.setSize(1)
+    home.setConstant(True)
+    actions = (action for event in network.events for action, _ in event.actions)
+    assigned = {x.target.array for x in actions if isinstance(x, Assignment)}
+    for held, (label, node) in stored.items():
+        key, value = writer.ids[held], writer.at_start(held)
+        if held.array.name in network.following:
+            _write_rule(target, key, label, writer.math(node))
+            continue
+        if held.uses == Uses.STATE:
+            element = target.createSpecies()
+            element.setCompartment(home.getId())
+            element.setInitialAmount(value)
+            element.setHasOnlySubstanceUnits(True)
+            element.setBoundaryCondition(False)
+        else:
+            element = target.createParameter()
+            element.setValue(value)
+        _identify(element, key, label, held.uses != Uses.STATE and held.array not in assigned)
+        if not isinstance(node, Number):
+            assignment = target.createInitialAssignment()
+            assignment.setSymbol(key)
+            assignment.setMath(writer.math(node))
+    for key, label, node in definitions:
+        _write_rule(target, key, label, writer.math(node, defining=key))
+
+
+def _identify(element: Any, key: str, label: str, constant: bool | None = None) -> None:
+    element.setId(key)
+    if label != key:
+        element.setName(_printable(label))
+    if constant is not None:
+        element.setConstant(constant)
+
+
+def _write_rule(target: Any, key: str, label: str, math: Any) -> None:
+    _identify(target.createParameter(), key, label, constant=False)
+    rule = target.createAssignmentRule()
+    rule.setVariable(key)
+    rule.setMath(math)
+
+
+def _write_reaction(
+    target: Any, flow: Flow, site: int, writer: MathWriter, unroll: Unroller
+) -> None:
+    reaction, label = target.createReaction(), flow.sites.describe(flow.name, site)
+    _identify(reaction, writer.new_id(label), label)
+    reaction.setReversible(flow.reversible)
+    left = {unroll(held, site): writer.at_start(unroll(need, site)) for held, need in flow.needs}
+    right = dict(left)
+    for held, change in flow.changes:
+        right[unroll(held, site)] = right.get(unroll(held, site), 0) + change
+    for side, create in ((left, reaction.createReactant), (right, reaction.createProduct)):
+        for species, count in side.items():
+            if count:
+                reference = create()
+                reference.setSpecies(writer.ids[species])
+                reference.setStoichiometry(count)
+                reference.setConstant(True)
+    rate = unroll(flow.rate, site)
+    if not flow.reversible:  # SBML does not stop a reaction whose left side is empty
+        needed = (x > 0 for x in left if not _vanishes(rate, x))
+        rate = where(reduce(Node.__and__, needed, TRUE), rate, 0)
+    math = writer.math(rate)
+    reaction.createKineticLaw().setMath(math)
+    for key in dict.fromkeys(_ids_in(math)):
+        if target.getSpecies(key) and not (reaction.getReactant(key) or reaction.getProduct(key)):
+            reaction.createModifier().setSpecies(key)
+
+
+def _vanishes(rate: Node, held: Node) -> bool:
+    return rewrite(rate, lambda x: ZERO if x is held else None) is ZERO
+
+
+def _ids_in(math: Any) -> Iterator[str]:
+    if math.getType() == library().AST_NAME:
+        yield math.getName()
+    for place in range(math.getNumChildren()):
+        yield from _ids_in(math.getChild(place))

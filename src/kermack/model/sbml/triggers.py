@@ -1,0 +1,101 @@
+"""Writes a network's events as SBML's, which have only a trigger and assignments."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from kermack.model.lowering import Scope
+from kermack.model.network import Assignment, Event, Network
+from kermack.model.nodes import NOW, ZERO, Array, Node, Read, Uses, apply, arrays_in, number, read
+from kermack.model.rewrite import Unroller
+from kermack.model.sbml.writing import MathWriter
+from kermack.model.sites import Sites
+from kermack.model.timing import SAME_TIME
+
+
+def write_events(
+    target: Any, network: Network, scope: Scope, writer: MathWriter, unroll: Unroller
+) -> None:
+    """Falling priorities and values read on firing give Kermack's order: that of the file."""
+    sites = [(event, site) for event in network.events for site in range(event.size)]
+    ends = {x.span: scope.number(x.until, Sites()) for x in network.spec.events if x.until}
+    for place, (event, site) in enumerate(sites):
+        key, changes = writer.new_id(f"event_{place + 1}"), _changes(event, site, unroll)
+        if event.when is None:
+            trigger = _timed(target, key, event, ends.get(event.span), network, writer, changes)
+            true_before = False
+        else:
+            trigger = unroll(event.when, site)
+            true_before = network.initial[event.memory.array] is not ZERO
+            if event.once:
+                fired = _counter(target, f"{key}_fired", 0, writer)
+                trigger, changes[fired] = trigger & (fired < 1), number(1)
+        element = target.createEvent()
+        element.setId(key)
+        element.setUseValuesFromTriggerTime(False)
+        condition = element.createTrigger()
+        condition.setInitialValue(true_before)
+        condition.setPersistent(False)
+        condition.setMath(writer.math(trigger))
+        if len(sites) > 1:
+            element.createPriority().setMath(writer.math(number(len(sites) - place)))
+        for held, value in changes.items():
+            assignment = element.createEventAssignment()
+            assignment.setVariable(writer.ids[held])
+            assignment.setMath(writer.math(value))
+
+
+def _counter(target: Any, name: str, value: float, writer: MathWriter) -> Read:
+    held = read(Array(name, Uses.PARAMETERS))
+    writer.ids[held] = writer.new_id(name)
+    parameter = target.createParameter()
+    parameter.setId(writer.ids[held])
+    parameter.setValue(value)
+    parameter.setConstant(False)
+    return held
+
+
+def _timed(
+    target: Any, key: str, event: Event, until: Node | None, network: Network,
+    writer: MathWriter, changes: dict[Node, Node],
+) -> Node:  # fmt: skip
+    """The trigger of an event with `at`. One that repeats counts its turns, in `changes`."""
+    assert event.at is not None
+    assert event.due is not None
+    actions = (action for x in network.events for action, _ in x.actions)
+    moving = {x.target.array for x in actions if isinstance(x, Assignment)}
+    for array in moving.intersection(arrays_in([event.due])):
+        raise event.span.error(
+            f"its times use '{array.name}', which an event sets, and that cannot be exported. "
+            f'Write it with when = "t >= ...".'
+        )
+    start = network.spec.time.start
+    if event.every is None:
+        return event.at <= NOW if writer.at_start(event.at) >= start else apply("false")
+    missed = writer.at_start((number(start) - event.at) / event.every)
+    turns = _counter(target, f"{key}_turns", max(0, math.ceil(missed * (1 - SAME_TIME))), writer)
+    changes[turns] = turns + 1
+    due = event.at + event.every * turns
+    if until is None:
+        return due <= NOW
+    return (due <= NOW) & (due <= until + event.every * 1e-9)  # the last turn, despite rounding
+
+
+def _changes(event: Event, site: int, unroll: Unroller) -> dict[Node, Node]:
+    """What the event leaves in each place. Amounts come from the old values, and caps in turn."""
+    changes: dict[Node, Node] = {}
+    for action, fires in event.actions:
+        for own in (x for x in range(action.sites.size) if fires.index.at(x) == site):
+            if isinstance(action, Assignment):
+                changes[unroll(action.target, own)] = unroll(action.value, own)
+                continue
+            moved = unroll(action.rate, own)
+            for source, need in action.needs:
+                held = unroll(source, own)
+                moved = apply("min", moved, changes.get(held, held) / unroll(need, own))
+            for place, change in action.changes:
+                held = unroll(place, own)
+                before = changes.get(held, held)
+                changes[held] = before + moved * change if change > 0 else before - moved * -change
+    return changes
