@@ -10,8 +10,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def shared():
     """The folder of outside data and models, which is read in place and never committed."""
     if not (SHARED / "data").is_dir():
-        reason = "needs the outside data in ../shared/data, beside the checkout"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        pytest.skip("needs the outside data in ../shared/data, beside the checkout")
     return SHARED
 
 
@@ -21,3 +20,20 @@ def _private_code_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("KERMACK_CACHE", str(tmp_path_factory.mktemp("kernels")))
         yield
+
+
+def _no_skip_in_ci(report):
+    if os.environ.get("CI") and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"With CI set, a skip is a failure. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _no_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _no_skip_in_ci((yield))

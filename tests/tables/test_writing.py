@@ -1,5 +1,7 @@
 import errno
 import os
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -106,9 +108,14 @@ def test_check_writable(tmp_path):
             check_writable(tmp_path / name, RUN_SUFFIXES)
 
 
-def test_an_unwritable_folder(tmp_path):
-    (folder := tmp_path / "locked").mkdir(0o500)
-    if os.access(folder, os.W_OK):
-        pytest.skip("this user can write anywhere")
-    with pytest.raises(DataError, match="Permission denied"):
-        check_writable(folder / "a.csv", RUN_SUFFIXES)
+def test_an_unwritable_folder():
+    # Not tmp_path, which another user could not even reach.
+    (folder := Path(tempfile.mkdtemp())).chmod(0o555)
+    user = os.geteuid()
+    os.seteuid(user or 65534)  # root can write anywhere, so it stands in for nobody
+    try:
+        with pytest.raises(DataError, match="Permission denied"):
+            check_writable(folder / "a.csv", RUN_SUFFIXES)
+    finally:
+        os.seteuid(user)
+        folder.rmdir()

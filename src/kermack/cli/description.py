@@ -12,7 +12,7 @@ import numpy as np
 
 from kermack.cli.equations import equations, written
 from kermack.cli.printing import number, say, say_table
-from kermack.engines.methods import METHODS
+from kermack.engines.methods import METHODS, choose_method
 from kermack.ensemble.request import Request, prepare
 from kermack.errors import KermackWarning, ModelError
 from kermack.model import Model, network_of
@@ -25,7 +25,7 @@ from kermack.model.starting import resolved
 
 
 def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
-    """Raises if the model's own method could not begin to run it."""
+    """Raises if no method could begin to run it, or if the one that it names could not."""
     network = network_of(model)
     spec, time = network.spec, network.spec.time
 
@@ -43,9 +43,13 @@ def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
             return str(error).splitlines()[0]
         return None
 
-    request = trial(None)
+    default = choose_method(network, None).name
+    refusals = {name: refusal(name) for name in METHODS}
+    # A model in fractions is sound, although the usual default counts individuals.
+    fit = "ode" if refusals[default] and not refusals["ode"] and not spec.method else default
+    request = trial(fit)
     for scenario in spec.scenarios:
-        trial(None, scenario)
+        trial(fit, scenario)
     values = resolved(network, request.values)
     _check_rates(network, values, request.method.counts)
     try:
@@ -72,8 +76,8 @@ def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
         "scenarios": {name: x.doc for name, x in spec.scenarios.items()},
         "observations": _laws(spec.observe),
         "infection": infection,
-        "method": request.method.name,
-        "methods": {name: {"runs": not (why := refusal(name)), "why_not": why} for name in METHODS},
+        "method": default,
+        "methods": {name: {"runs": not why, "why_not": why} for name, why in refusals.items()},
     }
 
 
@@ -137,7 +141,8 @@ def show(about: Mapping[str, Any]) -> None:
     verdicts = {
         k: "yes" if x["runs"] else f"no: {x['why_not']}" for k, x in about["methods"].items()
     }
-    _section("Methods that can run it", (verdicts | {about["method"]: "yes, by default"}).items())
+    marks = {about["method"]: " (default)"}
+    _section("Methods that can run it", ((k + marks.get(k, ""), x) for k, x in verdicts.items()))
     say("\nThe model is valid.")
 
 

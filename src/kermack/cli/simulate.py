@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -69,6 +70,7 @@ def command(
     from kermack.cli.summary import report
     from kermack.model import load, network_of
     from kermack.model.tokens import normalized
+    from kermack.plots.runs import check_compared
     from kermack.plots.style import check_figure_path
 
     loaded = load(model)
@@ -96,6 +98,8 @@ def command(
         "sweep": {name: items(text) for name, text in assignments(sweep, "--sweep").items()},
         "scenario": chosen,
     }
+    if plot:
+        check_compared(math.prod(map(len, shared["sweep"].values())) * len(scenario or [None]))
     limits: dict[str, Any] = {} if max_events is None else {"max_events": max_events}
     limits |= {"check_step": True} if check_step else {}
     runs = ensemble.simulate(
@@ -151,8 +155,6 @@ def _infection(network: Network) -> Infection | None:
 
 def _countable(network: Network, infection: Infection | None) -> list[str]:
     """The transitions that make cases, if they can be recorded and at little cost."""
-    import math
-
     names = [*infection.transmissions, *infection.imports] if infection else []
     arrays = [x.count.array for x in network.flows if x.count and x.name in names]
     small = sum(math.prod(x.shape) for x in arrays) <= 1000 + sum(

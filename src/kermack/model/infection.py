@@ -154,7 +154,8 @@ class _Probe:
 
     def rate(self, flow: Flow, held: dict[Array, float]) -> Floats:
         state = {array: np.full(array.size, amount) for array, amount in held.items()}
-        return np.nan_to_num(evaluate(flow.rate, self.values | state, self.times), posinf=0)
+        rates: Floats = evaluate(flow.rate, self.values | state, self.times)
+        return np.where(np.isfinite(rates), rates, 0)
 
 
 def _link(flow: Flow, probe: _Probe) -> _Link:
@@ -163,7 +164,7 @@ def _link(flow: Flow, probe: _Probe) -> _Link:
         net[held.array.name] += change
     used = {held.array: probe.crowd for held, change in flow.changes if change < 0}
     candidates = [x for x in arrays_in([flow.rate]) if x.kind == Uses.STATE and x not in used]
-    alone = probe.rate(flow, used) if candidates else 0.0
+    alone = probe.rate(flow, used) if candidates else np.zeros(1)
     drivers = (
         x.name
         for x in candidates

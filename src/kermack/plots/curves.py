@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,21 +17,24 @@ _SINGLE: dict[str, Any] = {"alpha": 0.55, "linewidth": 0.6}
 _MARKERS = "os^Dv<>PX*"
 
 
+def diverged(curve: xr.DataArray) -> Any:
+    """Which runs end as NaN."""
+    return np.isnan(curve.isel(time=-1).values)
+
+
 def draw_band(panel: Axes, x: Any, curve: xr.DataArray, color: Any, paths: int) -> Any:
     """The median, the central 50% and 90%, and some single runs. Returns the median's line."""
     values: Any = np.atleast_2d(curve.transpose(..., "time").values)
     middle = values[0]
-    if len(values) > 1:
-        with warnings.catch_warnings(action="ignore"):  # of times by which every path diverged
-            quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-            low, lower, middle, upper, high = quantile(
-                values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
-            )
+    if len(values) > 1 and len(values := values[~diverged(curve)]):
+        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+        low, lower, middle, upper, high = np.quantile(values, levels, axis=0)
         panel.fill_between(x, low, high, color=color, **_BAND)
         panel.fill_between(x, lower, upper, color=color, **_BAND)
-        for single in values[:paths]:
-            if np.isfinite(single).all():  # one that diverged would flatten all the rest
-                panel.plot(x, single, color=color, **_SINGLE)
+        # A path on its way to diverging would flatten all the rest.
+        tame = abs(values[:paths]).max(axis=1) <= 1e6 * max(1, abs(middle).max())
+        for single in values[:paths][tame]:
+            panel.plot(x, single, color=color, **_SINGLE)
     return panel.plot(x, middle, color=color, linewidth=2, marker="o" * (len(x) == 1))[0]
 
 

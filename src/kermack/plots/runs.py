@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from kermack.errors import ModelError, suggestion
 from kermack.measures.outbreaks import compared, strata, total
 from kermack.plots import style
-from kermack.plots.curves import draw_band, draw_points, key
+from kermack.plots.axes import label_axes
+from kermack.plots.curves import diverged, draw_band, draw_points, key
 from kermack.plots.overlay import observations, positions
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def plot(
         for number, name in enumerate(own):
             hue = hues.get(name, style.INK) if len(own) > 1 else style.INK
             legend[f"data: {name}"] = draw_points(panel, *observed[name], hue, number)
-        _label(panel, runs, label, log)
+        label_axes(panel, runs, label, log=log)
     for spare in axes[len(panels) :]:
         spare.remove()
     count = 1 if runs.attrs.get("method") == "ode" else runs.sizes.get("replicate", 1)
@@ -114,14 +115,18 @@ def _names(runs: xr.Dataset, variables: str | Iterable[str] | None) -> list[str]
     return names
 
 
-def _groups(variable: xr.DataArray) -> dict[str, dict[str, int]]:
-    """Each scenario or point of a sweep: its title, and its place."""
-    axes = list(map(str, compared(variable)))
-    if (count := math.prod(variable.sizes[x] for x in axes)) > MOST_COMPARED:
+def check_compared(count: int) -> None:
+    if count > MOST_COMPARED:
         raise ModelError(
             f"One figure can compare {MOST_COMPARED} ensembles, and these runs have {count:,}. "
             "Sweep fewer values, or select some with runs.sel."
         )
+
+
+def _groups(variable: xr.DataArray) -> dict[str, dict[str, int]]:
+    """Each scenario or point of a sweep: its title, and its place."""
+    axes = list(map(str, compared(variable)))
+    check_compared(math.prod(variable.sizes[x] for x in axes))
     groups = {}
     for place in itertools.product(*(range(variable.sizes[x]) for x in axes)):
         at = dict(zip(axes, place, strict=True))
@@ -174,28 +179,13 @@ def _draw_ode(panel: Axes, ode: xr.Dataset, name: str, beside: xr.DataArray, hue
     return Line2D([], [], color=style.INK, linestyle="--", linewidth=1.2)
 
 
-def _label(panel: Axes, runs: xr.Dataset, label: str, log: bool) -> None:
-    from matplotlib import dates
-
-    if "date" in runs.coords:
-        locator = dates.AutoDateLocator(maxticks=8, minticks=3)  # type: ignore[no-untyped-call]
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    panel.set_xlabel(
-        "Date" if "date" in runs.coords else style.time_label(runs["time"].attrs.get("unit"))
-    )
-    panel.tick_params(labelbottom=True)
-    panel.set_ylabel(style.literal(label))
-    panel.margins(x=0.01)
-    if log:
-        panel.set_yscale("log")
-
-
 def _title(runs: xr.Dataset, names: list[str], count: int) -> str:
     about: Mapping[Any, Any] = runs.attrs
     over = dict.fromkeys(str(x) for name in names for x in strata(runs[name]))
     words = [f"scenario {about['scenario']}"] if "scenario" in about else []
     words += [f"{count:,} runs"] * (count > 1)
+    lost = int(diverged(total(runs, names[:1])).sum()) if count > 1 else 0
+    words += [f"without {lost:,} that diverged"] * bool(lost)
     words += [f"method {about['method']}"] if "method" in about else []
     words += [f"totals over {' and '.join(over)}"] * bool(over)
     return f"{about.get('name', '')}\n{', '.join(words)}".strip()

@@ -1,0 +1,38 @@
+"""Labels and ticks for a panel of values over time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from kermack.plots.style import literal, time_label
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+# For ticks that are years, months, days, hours, minutes and seconds apart.
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+_FIRST_TICKS = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
+_CORNERS = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"]
+
+
+def label_axes(panel: Axes, runs: xr.Dataset, label: str, *, log: bool) -> None:
+    import matplotlib.dates
+
+    dates: Any = matplotlib.dates  # its classes have no annotations
+    if "date" in runs.coords:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=False)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(
+            dates.ConciseDateFormatter(locator, None, _TICKS, _CORNERS, _FIRST_TICKS)
+        )
+        panel.set_xlabel("Date")
+    else:
+        panel.set_xlabel(time_label(runs["time"].attrs.get("unit")))
+    panel.tick_params(labelbottom=True)
+    panel.margins(x=0.01)
+    panel.set_ylabel(literal(label))
+    if log:
+        panel.set_yscale("log")
+    else:
+        panel.yaxis.set_major_formatter("{x:,.10g}")

@@ -1,0 +1,114 @@
+"""What only a real process shows."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from laws import assert_share
+
+ROOT = Path(__file__).parents[2]
+
+
+def python(*arguments, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "timeout": 120, **options}
+    return subprocess.run([sys.executable, *map(str, arguments)], text=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("line", "unwanted"),
+    [("--help", "numpy|rich|llvmlite"), ("simulate sir -n 8", "matplotlib|scipy|sympy")],
+)
+def test_nothing_heavy_is_imported_without_need(line, unwanted):
+    ended = python("-X", "importtime", "-m", "kermack", *line.split())
+    assert ended.returncode == 0
+    assert re.search(r"\| +typer$", ended.stderr, re.MULTILINE)
+    assert not re.findall(rf"\| +({unwanted})$", ended.stderr, re.MULTILINE)
+
+
+def test_a_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    ended = python("-m", "kermack", "models", stdout=writer)
+    os.close(writer)
+    assert (ended.returncode, ended.stderr) == (1, "")
+
+
+def test_an_ascii_terminal_takes_greek(tmp_path):
+    model = tmp_path / "m.toml"
+    model.write_text('compartments."β" = 1\ntransitions.loss = "β -> @ β"', "utf-8")
+    ended = python("-m", "kermack", "check", model, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "d\\u03b2/dt" in ended.stdout
+
+
+def test_ctrl_c_leaves_no_file_and_no_traceback(tmp_path):
+    # The warning about rounding tells that the work is about to begin.
+    line = "-m kermack simulate endemic --set I=10.4 -n 9999 --until 1e5 --every 1e4 -o a.csv"
+    with subprocess.Popen(
+        [sys.executable, *line.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            assert "rounded" in process.stderr.readline()
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+        assert "Traceback" not in process.stderr.read()
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demo(tmp_path):
+    ended = python(ROOT / "examples/demo.py", cwd=tmp_path)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    # The law of the final size, by the jump chain: mass[i] is the chance of i infectious boys
+    # just as the latest case is infected.
+    mass, minor = {1: 1.0}, 0.0
+    for cases in range(1, 77):
+        spreads = 1 / (1 + 1.98 / (3.41 * (763 - cases) / 763))
+        waiting, after = 0.0, {}
+        for infectious in range(cases, 0, -1):
+            waiting += mass.get(infectious, 0)
+            after[infectious + 1], waiting = waiting * spreads, waiting * (1 - spreads)
+        mass, minor = after, minor + waiting
+    percent = float(re.search(r"infected: ([\d.]+)%", ended.stdout)[1])
+    assert_share(round(percent * 100), minor, of=10_000)
+
+
+def test_the_wheel_runs_outside_the_checkout_with_no_compiler(tmp_path):
+    built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("*-py3-none-any.whl"))) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+    assert (site / "kermack/py.typed").exists()
+    assert "kermack.cli:main" in next(site.glob("*/entry_points.txt")).read_text()
+    script = (
+        "import sys, kermack.cli as cli; print(cli.__file__); "
+        "cli.run(['new', 'boarding-school']); "
+        "sys.exit(cli.run(['simulate', 'boarding-school.toml']))"
+    )
+    ended = python(
+        "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site), "PATH": ""}
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert ended.stdout.startswith(str(site))
+    assert (tmp_path / "boarding-school.csv").exists()
+
+
+@pytest.mark.parametrize(("ci", "outcome"), [("", "2 skipped"), ("true", "1 failed, 1 error")])
+def test_a_skip_fails_in_ci(tmp_path, ci, outcome):
+    shutil.copy(ROOT / "tests/conftest.py", tmp_path)
+    (tmp_path / "test_a.py").write_text("import pytest\ndef test(): pytest.skip('why')")
+    (tmp_path / "test_b.py").write_text("import pytest\npytest.importorskip('absent')")
+    environment = os.environ | {"CI": ci, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    ended = python("-m", "pytest", "--continue-on-collection-errors", cwd=tmp_path, env=environment)
+    assert outcome in ended.stdout
