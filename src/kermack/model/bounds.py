@@ -1,7 +1,8 @@
 """Interval arithmetic: bounds on a node over a window of time, while the state stands still.
 
 The bounds are nodes too. They hold to within rounding, and close in as the window shrinks.
-For a condition they are "surely true" and "possibly true".
+For a condition they are "surely true" and "possibly true". Where an operand has no value (NaN),
+a comparison with it is not bounded.
 """
 
 from __future__ import annotations

@@ -43,7 +43,7 @@ from kermack.model.syntax import (
 )
 from kermack.model.timing import refuse_odd_date
 
-DEEPEST_EXPRESSION = 200
+DEEPEST_EXPRESSION = 128  # the engines take about six of Python's 1000 frames for each level
 _LONGEST_ROW, _PIECE = 48, 16
 
 _RENAMED = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}

@@ -26,6 +26,7 @@ def starting_values(
     `counted_by` names a method that counts individuals, for which compartments are rounded.
     """
     overrides = overrides or {}
+    check_coverage(network, series_in(network.initial.values()), network.spec.time.start)
     values = _evaluate(network, overrides, whole=False)
     if counted_by and any((values[x] % 1).any() for x in network.compartments):
         _refuse_fractions(network, values, counted_by)

@@ -60,6 +60,6 @@ class Timing:
         return np.asarray(np.datetime64(self.origin, "s") + elapsed)
 
     def describe(self, time: float) -> str:
-        if self.origin is None or not abs(time * self.seconds) < 1e15:
+        if self.origin is None or not abs(time) < 1e15 / self.seconds:
             return f"t = {time:.10g}"
         return f"t = {time:.10g} ({self.to_dates(time).astype('datetime64[D]')})"
