@@ -85,10 +85,10 @@ def command(
         parameters=assignments(changes), scenario=scenario, threads=threads, tolerance=tolerance,
         **{name: value for name, value in optional.items() if value is not None},
     )  # fmt: skip
-    if output:
-        tables.write_runs(result.patches, output)
     if plot:
         km.plot_spread(result, kind=kind, file=plot)
+    if output:
+        tables.write_runs(result.patches, output)
     if animate:
         km.animate(result, animate)
     if json:

@@ -77,4 +77,5 @@ def _delays(runs: Outcomes, origin: int) -> Floats:
 def _wilson(hits: NDArray[Any], count: int) -> Floats:
     """Wilson's (1927) interval for a chance, which stays sensible at 0 and 1."""
     half = _NORMAL * np.sqrt(hits * (count - hits) / count + _NORMAL**2 / 4)
-    return np.clip((hits + _NORMAL**2 / 2 + np.array([-half, half])) / (count + _NORMAL**2), 0, 1)
+    bounds: Floats = (hits + _NORMAL**2 / 2 + np.array([-half, half])) / (count + _NORMAL**2)
+    return bounds.clip(0, 1)

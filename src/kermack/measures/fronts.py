@@ -7,7 +7,7 @@ gives one number, and intervals and tests come from the differences between runs
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,6 +67,7 @@ class Course:
     shape: tuple[int, int]
     direction: str
     lines: Integers
+    periodic: bool = False
 
     @staticmethod
     def of(lattice: Dimension, seeded: Flags, direction: str | None) -> Course:
@@ -77,13 +78,20 @@ class Course:
             return max(courses, key=lambda course: len(course.lines))
         axis, sign = DIRECTIONS[direction]
         lines = np.arange(lattice.lattice[axis])[::sign]
-        taken = np.flatnonzero(seeded.reshape(lattice.lattice).any(axis=1 - axis)[::sign])
+        taken = np.flatnonzero(seeded.reshape(lattice.lattice).sum(axis=1 - axis)[::sign])
         if not lattice.periodic:
             return Course(lattice.lattice, direction, lines[taken[-1] + 1 :])
         gaps = np.diff(taken, append=taken[0] + len(lines))
         # Halfway round, the front meets the one that went the other way.
         ahead = np.roll(lines, -taken[gaps.argmax()] - 1)[: (gaps.max() - 1) // 2]
-        return Course(lattice.lattice, direction, ahead)
+        return Course(lattice.lattice, direction, ahead, periodic=True)
+
+    def before_meeting(self, ode: Outcomes) -> Course:
+        """Under a drift the other front is the faster, and comes more than halfway round."""
+        first = np.nan_to_num(self._least(ode.arrival)[0], nan=np.inf)
+        if self.periodic and len(first) and first[-1] < first.max():
+            return replace(self, lines=self.lines[: first.argmax()])
+        return self
 
     def _least(self, values: Floats) -> Floats:
         across = 2 - DIRECTIONS[self.direction][0]
@@ -99,9 +107,11 @@ class Course:
         reach = np.isfinite(self.passages(runs)).sum(axis=1)
         burning = self._least(np.where(runs.active, 0.0, 1.0)) == 0
         near_tip = np.arange(1, len(self.lines) + 1) > reach[:, None] / 2
-        going = (reach > 0) & ((burning & near_tip).any(axis=1) | (reach == len(self.lines)))
+        going: Flags = (reach > 0) & ((burning & near_tip).any(axis=1) | (reach == len(self.lines)))
         # One that has stalled would cut short the stretch over which all are measured.
-        return going & (reach >= np.median(reach[going]) / 2) if going.any() else going
+        if going.any():
+            going &= reach >= np.median(reach[going]) / 2
+        return going
 
 
 def front_of(

@@ -82,6 +82,11 @@ class Patches:
         flows = (flow for flow in self.network.flows if flow.name in names)
         return [flow for flow in flows if any(x.array in infected for x, _ in flow.changes)]
 
+    @property
+    def record(self) -> list[str]:
+        """What runs must hold for `curves` to be exact."""
+        return [x.name for x in self.infected] + [x.name for x in self.infections]
+
     def _local(self, names: Sequence[str]) -> list[Array]:
         return [x for x in (self.network.arrays[name] for name in names) if self.axis in x.axes]
 

@@ -100,8 +100,7 @@ def spread(
         options = {"method": runs.attrs["method"], "times": runs["time"].to_numpy()}
         replicates, seed = runs.sizes["replicate"], runs.attrs.get("seed")
 
-    shared: dict[str, Any] = {"parameters": parameters, "scenario": scenario}
-    shared["record"] = [x.name for x in (*patches.infected, *patches.infections)]
+    shared = {"parameters": parameters, "scenario": scenario, "record": patches.record}
     options |= shared | {"replicates": 1, "seed": draw_seed() if seed is None else seed}
     request = prepare(model, max_events=max_events, **options)
     random = request.method.emit is not None
@@ -210,7 +209,7 @@ def _result(
     origin = int(first_cases.argmax()) if origin is None else origin
     front = None
     if patches.axis.lattice:
-        course = Course.of(patches.axis, first_cases > 0, direction)
+        course = Course.of(patches.axis, first_cases > 0, direction).before_meeting(ode)
         theory = wave_speed(
             patches.network, patches.infection, reader.values, patches.axis, course.direction
         )
@@ -219,11 +218,11 @@ def _result(
     time = patches.network.spec.time
     if (unfinished := (np.isfinite(runs.arrival) & np.isnan(runs.peak)).any(axis=1)).mean() > 0.01:
         notes.append(
-            f"In {unfinished.sum():,} of {len(unfinished):,} runs, "
+            f"In {unfinished.sum():,} of {unfinished.size:,} runs, "
             * random
             + f"{'a' if random else 'A'} patch had not passed its peak by "
-            f"{time.describe(request.times[-1])}. Only what happened by then counts: raise until "
-            "to see the rest."
+            f"{time.describe(request.times[-1])}. Later outbreaks are left out, which "
+            "lowers chances and mean times. Raise until to see them."
         )
     if random and request.method.approximation:
         notes.append(

@@ -38,7 +38,11 @@ class Spread:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings, the patches and the front, in lists and dicts."""
-        report = {**self.patches.attrs, "patches": _lists(self.patches), "front": None}
+        report: dict[str, Any] = {
+            **self.patches.attrs,
+            "patches": _lists(self.patches),
+            "front": None,
+        }
         if front := self.front:
             paces = {name: asdict(getattr(front, name)) for name in ("runs", "ode", "theory")}
             report["front"] = {"direction": front.direction, "linear": front.linear, **paces}
@@ -70,11 +74,12 @@ class Spread:
         about, size = self.patches.attrs, self.patches["major"].size
         random, unit = about["method"] != "ode", about["unit"] or "unit of time"
         made = f"{about['replicates']:,} runs by '{about['method']}', seed {about['seed']}"
+        made = made if random else "by the ODE"
         blocks: list[str | list[list[str]]] = [
-            f"{about['name']}: spread across '{about['across']}', {made if random else 'by the ODE'}"
+            f"{about['name']}: spread across '{about['across']}', {made}"
             f"\nArrival is at {about['threshold']:g} case{'s' * (about['threshold'] != 1)}, and a "
             f"major outbreak infects over {100 * about['major']:g}% of a patch."
-            f"\nDelay is the time from the peak in {about['origin']}, given major outbreaks in both."
+            f"\nDelay counts from the peak in {about['origin']}, given major outbreaks in both."
             + "\nTimes are means, and brackets hold 95% intervals."
             * random,
             _patch_rows(self.patches, random),

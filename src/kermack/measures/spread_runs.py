@@ -16,9 +16,9 @@ from kermack.ensemble.running import run
 from kermack.errors import ModelError, listing
 from kermack.measures.patches import Patches
 from kermack.model import Model
-from kermack.model.building import BEFORE_SCENARIO
 from kermack.model.network import Network
 from kermack.model.nodes import Array, Floats
+from kermack.model.spec import BEFORE_SCENARIO
 from kermack.model.starting import resolved, starting_values
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def check_runs(runs: xr.Dataset, model: Model) -> None:
 
 def check_contents(runs: xr.Dataset, patches: Patches) -> list[str]:
     """Returns notes on what must be guessed."""
-    needed = [x.name for x in (*patches.infected, *patches.infections)]
+    needed = patches.record
     counted = all(name in runs for name in needed)
     arrays = patches.infected + ([] if counted else patches.susceptible)
     if not counted and not (patches.susceptible and all(x.name in runs for x in arrays)):

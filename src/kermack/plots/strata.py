@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 HEAT = "magma_r"
-_MOST_BANDS, _MOST_CURVES, _MOST_TICKS = 4, 200, 30
+_MOST_BANDS, _MOST_CURVES, _MOST_TICKS = 4, 60, 30
 
 
 @dataclass(frozen=True)
@@ -146,10 +146,14 @@ def draw_curves(panel: Axes, source: Strata) -> None:
 
 
 def draw_heat(panel: Axes, source: Strata) -> None:
-    """A row for each stratum. Too many to label are put in the order of their peaks."""
+    """A row for each stratum. Too many to label are scaled to their peaks, and sorted by them."""
     values, title = source.one_run()
     order, label = np.arange(values.shape[1]), source.axes[0]
+    measure = source.label
     if len(order) > _MOST_TICKS:
+        highest = values.max(axis=0)
+        values = values / np.where(highest > 0, highest, 1)
+        measure += ", as a share of its own peak"
         peaks = np.where(values.any(axis=0), values.argmax(axis=0), len(values))
         order, label = peaks.argsort(kind="stable"), f"{label}, in order of peak"
     mesh = panel.pcolormesh(
@@ -160,4 +164,4 @@ def draw_heat(panel: Axes, source: Strata) -> None:
     panel.invert_yaxis()
     panel.set(xlabel=style.time_label(source.unit), ylabel=style.literal(label))
     panel.set_title(style.literal(title), fontsize="medium")
-    panel.figure.colorbar(mesh, ax=panel, label=style.literal(source.label))
+    panel.figure.colorbar(mesh, ax=panel, label=style.literal(measure))
