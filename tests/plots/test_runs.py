@@ -102,3 +102,7 @@ def test_a_users_text_stays_text(runs, tmp_path):
 def test_bad_input(runs, options, message):
     with pytest.raises(km.KermackError, match=message):
         km.plot(runs, **options)
+
+
+def test_a_sweep_of_one_value_still_names_the_compartments():
+    assert legend(km.plot(km.simulate("sir", method="ode", sweep={"beta": [1]}))) == ["S", "I", "R"]

@@ -8,7 +8,7 @@ from kermack.cli import options
 def command(
     model: options.ModelName, changes: options.Set = None, json: options.Json = False
 ) -> None:
-    """Validate a model, and show its equations and the methods that can run it."""
+    """Validate a model, and show its equations and methods."""
     from kermack.cli.description import describe, show
     from kermack.cli.printing import say_json
     from kermack.model import load

@@ -21,7 +21,7 @@ def command(
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False,
     json: options.Json = False,
 ) -> None:
-    """Start a model file from a built-in model, with its data beside it."""
+    """Copy a built-in model and its data, to start from."""
     from kermack.model.loading import LIBRARY, library_names
     from kermack.tables import check_writable, whole_file
 

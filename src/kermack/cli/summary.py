@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from kermack.cli.printing import notice, number, say, say_json, say_table
 from kermack.errors import warn
 from kermack.measures.digest import Digest, Outcome, digests
-from kermack.measures.outbreaks import MINOR_SHARE, Estimate, Spread, strata
+from kermack.measures.outbreaks import MINOR_SHARE, Estimate, Variation, strata
 from kermack.model.infection import Infection
 from kermack.model.spec import Spec
 
@@ -24,12 +24,12 @@ _MOST_POINTS, _MOST_COLUMNS = 60, 3
 @dataclass(frozen=True)
 class _Row:
     label: str
-    spread: Spread
+    variation: Variation
     write: Callable[[float], str] = number
 
     @property
     def range(self) -> str:
-        return f"{self.write(self.spread.q05)} to {self.write(self.spread.q95)}"
+        return f"{self.write(self.variation.q05)} to {self.write(self.variation.q95)}"
 
 
 def report(
@@ -130,9 +130,9 @@ def _alone(result: Digest, spec: Spec, peaked: list[str], varies: bool) -> None:
         rows = [
             (
                 x.label,
-                x.write(x.spread.median),
+                x.write(x.variation.median),
                 x.range,
-                number(x.spread.mean) * (x.write is number),
+                number(x.variation.mean) * (x.write is number),
             )
             for x in _rows(outcome, spec, peaked)
         ]
@@ -156,7 +156,7 @@ def _side_by_side(results: list[Digest], spec: Spec, peaked: list[str], varies: 
     table = []
     for result in results[:_MOST_POINTS]:
         rows = list(_rows(result.all_runs, spec, peaked[-1:]))[:_MOST_COLUMNS]
-        cells = [x.write(x.spread.median) + f" ({x.range})" * varies for x in rows]
+        cells = [x.write(x.variation.median) + f" ({x.range})" * varies for x in rows]
         share = [f"{result.fizzled.value:.1%}"] if varies and result.fizzled else []
         table.append([*_labels(result), *cells, *share])
     say("\nMedians of all runs, with 5% to 95%:" if varies else "")

@@ -12,14 +12,14 @@ import numpy as np
 from kermack.engines.methods import METHODS
 from kermack.measures.outbreaks import (
     Estimate,
-    Spread,
+    Variation,
     chance,
     compared,
     fizzled,
     new_cases,
     peak,
-    spread,
     total,
+    variation,
 )
 from kermack.measures.scenarios import Averted, averted
 from kermack.model.infection import Infection
@@ -34,16 +34,16 @@ if TYPE_CHECKING:
 class Course:
     """One variable, summed over its strata. `total` is for a transition, `final` for the rest."""
 
-    final: Spread | None
-    total: Spread | None
-    peak: Spread
-    peak_time: Spread
+    final: Variation | None
+    total: Variation | None
+    peak: Variation
+    peak_time: Variation
 
 
 @dataclass(frozen=True)
 class Outcome:
     runs: int
-    new_cases: Spread | None
+    new_cases: Variation | None
     variables: Mapping[str, Course]
 
 
@@ -74,8 +74,8 @@ def digests(
     facts = {name: _facts(total(runs, [name]), kinds[name] == "transition") for name in names}
 
     def outcome(at: dict[str, int], kept: Any) -> Outcome:
-        def over(values: xr.DataArray | None) -> Spread | None:
-            return None if values is None else spread(values.isel(at).values[kept])
+        def over(values: xr.DataArray | None) -> Variation | None:
+            return None if values is None else variation(values.isel(at).values[kept])
 
         courses = {name: Course(*map(over, x)) for name, x in facts.items()}  # type: ignore[arg-type]
         return Outcome(int(kept.sum()), over(cases), courses)

@@ -23,7 +23,7 @@ _Z = 1.959963984540054  # the normal law's 97.5% point
 
 
 @dataclass(frozen=True)
-class Spread:
+class Variation:
     """How a number varies among the runs in which it is finite."""
 
     runs: int
@@ -42,15 +42,15 @@ class Estimate:
     high: float
 
 
-def spread(sample: ArrayLike) -> Spread:
+def variation(sample: ArrayLike) -> Variation:
     values = np.asarray(sample, float)
     values = values[np.isfinite(values)]
     if not len(values):
-        return Spread(0, math.nan, math.nan, math.nan, math.nan)
+        return Variation(0, math.nan, math.nan, math.nan, math.nan)
     # Each quantile is a value that some run had, so a count stays whole.
     quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="inverted_cdf")
     with np.errstate(over="ignore"):
-        return Spread(len(values), float(values.mean()), *map(float, quantiles))
+        return Variation(len(values), float(values.mean()), *map(float, quantiles))
 
 
 def chance(hits: ArrayLike) -> Estimate:

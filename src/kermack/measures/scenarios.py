@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack.measures.outbreaks import Estimate, Spread, spread
+from kermack.measures.outbreaks import Estimate, Variation, variation
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Averted:
 
     expected: Estimate
     share: float  # of the baseline's mean
-    pairs: Spread  # run by run, which also depends on how closely the method couples the two
+    pairs: Variation  # run by run, which also depends on how closely the method couples the two
 
 
 def averted(baseline: ArrayLike, scenario: ArrayLike) -> Averted:
@@ -27,7 +27,7 @@ def averted(baseline: ArrayLike, scenario: ArrayLike) -> Averted:
     before = np.asarray(baseline, float)
     saved = before - np.asarray(scenario, float)
     before, saved = before[np.isfinite(saved)], saved[np.isfinite(saved)]
-    pairs = spread(saved)
+    pairs = variation(saved)
     half = math.nan
     if pairs.runs > 1:
         half = float(stdtrit(pairs.runs - 1, 0.975) * saved.std(ddof=1)) / math.sqrt(pairs.runs)

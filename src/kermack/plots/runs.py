@@ -66,9 +66,13 @@ def plot(
             hue = hues[name] if len(groups) == 1 else _hue(number, len(groups))
             curve = total(runs, [name]).isel(at)
             singles = paths if len(groups) == 1 else 0
-            legend[title or name] = draw_band(panel, positions(runs), curve, hue, singles)
+            legend[name if len(groups) == 1 else title] = draw_band(
+                panel, positions(runs), curve, hue, singles
+            )
             if ode is not None and name in ode:
-                legend["ODE"] = _draw_ode(panel, ode, name, curve, style.INK if not title else hue)
+                legend["ODE"] = _draw_ode(
+                    panel, ode, name, curve, style.INK if len(groups) == 1 else hue
+                )
         own = [x for x in observed if x in shown or len(panels) == 1 or not shown]
         for number, name in enumerate(own):
             hue = hues.get(name, style.INK) if len(own) > 1 else style.INK
