@@ -45,6 +45,7 @@ def read(tmp_path):
             {"transpose": True},
             [[0, 0, 0], [2, 0, 0], [0, 0, 0]],
         ),
+        ("town, town", "target,source 6,06 06,10", {}, [[0, 1, 0], [0, 0, 0], [1, 0, 0]]),
         ("home, job", "Job,Home,n x,y,5", {}, [[0, 0], [5, 0]]),
         ("home, job", "job,home,n x,y,5", {"labels": ["job", "home"]}, [[0, 5], [0, 0]]),
         ("home, town", "town,home,n 6,y,5", {"transpose": True}, [[0, 0, 0], [0, 5, 0]]),
@@ -74,6 +75,15 @@ def test_values_go_by_label(read, key, text, options, expected):
 def test_a_bad_file_is_named_with_its_fault(read, key, text, message):
     with pytest.raises(km.DataError, match=rf"(?s)\[compartments\] X.*data\.csv.*{message}"):
         read(key, text)
+
+
+def test_a_first_row_without_a_number_is_not_dropped_as_units(tmp_path):
+    (tmp_path / "links.csv").write_text("from,to,n\nabroad,abroad,NA\n11,12,1\n12,11,2\n11,11,3\n")
+    with pytest.raises(km.DataError, match="row 2, column 'n': the value is missing"):
+        km.Model(
+            dimensions={"town": ["abroad", "11", "12"]},
+            compartments={"X[town, town]": {"file": tmp_path / "links.csv"}},
+        )
 
 
 def ring(folder, size):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from kermack.errors import DataError
 from kermack.tables.bands import sum_bands
 from kermack.tables.grid import Floats, Integers
 from kermack.tables.labels import Axis
-from kermack.tables.longform import read_long, read_vector
+from kermack.tables.longform import bare_links, read_long, read_vector
 from kermack.tables.matrix import is_matrix, read_matrix
 from kermack.tables.read import read_table
 from kermack.tables.table import Table, fold
@@ -39,6 +40,7 @@ def read_array(
     needs a row; with more, absent combinations are 0. `transpose` swaps the file's two axes.
     `bands` sums rows of ages into an axis of age bands. `negative` allows values below zero.
     Without `labels`, columns that bear the `names` of the axes hold their labels, in any order.
+    An edge list with no column of values holds a 1 for each link.
     """
     labels = [labels] if isinstance(labels, str) else labels
     _check_request(os.fspath(path), axes, labels, transpose=transpose, bands=bands)
@@ -46,9 +48,11 @@ def read_array(
     shared = {id(axis): axis for axis in axes}
     built = {key: Axis(axis) for key, axis in shared.items()}
     in_file = [built[id(axis)] for axis in (axes[::-1] if transpose else axes)]
+    table = _with_first_row(table, in_file)
     if labels is None and len(axes) > 1:
         swapping = transpose and list(axes[0]) != list(axes[1])  # each column fits one axis only
         labels = _named_columns(table, names[::-1] if swapping else names)
+        labels = labels or bare_links(table, in_file)
     if bands:
         positions, values = sum_bands(table, axes[0], column, labels, negative=negative)
     elif len(axes) == 1:
@@ -62,6 +66,16 @@ def read_array(
     keys, values = keys[values != 0].astype(np.int64), values[values != 0]
     order = np.argsort(keys)
     return keys[order], values[order]
+
+
+def _with_first_row(table: Table, axes: Sequence[Axis]) -> Table:
+    """A first row with no numbers looks like a row of units, until it turns out to hold a label."""
+    row = table.subheader
+    if not row or all(axis.find(row[0]) < 0 for axis in axes):
+        return table
+    cells = np.array([[*row, *[""] * (table.width - len(row))]], table.cells.dtype)
+    rows = np.append(table.header_row + 1, table.rows)
+    return replace(table, cells=np.concatenate([cells, table.cells]), rows=rows, subheader=())
 
 
 def _named_columns(table: Table, names: Sequence[str]) -> list[str] | None:

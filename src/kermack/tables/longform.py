@@ -136,6 +136,16 @@ def _pick(table: Table, axes: Sequence[Axis], column: str | None) -> list[int]:
     return picked
 
 
+def bare_links(table: Table, axes: Sequence[Axis]) -> list[str] | None:
+    """The names of the origin and the destination, if the table has no other column."""
+    if len(axes) != 2 or any(axis.share(table.names[:2]) for axis in axes):
+        return None  # "home" and "work" may as well be the labels above a matrix
+    for names in (table.names, table.names[::-1]) if table.width == 2 else ():
+        if _FROM.search(fold(names[0])) and _TO.search(fold(names[1])):
+            return list(names)
+    return None
+
+
 def read_long(
     table: Table,
     axes: Sequence[Axis],
@@ -162,4 +172,6 @@ def read_long(
             f"{listing(table.text(k)[again] for k in columns)} are repeated from row "
             f"{table.rows[first]}. Keep one row for each combination, adding them up if need be."
         )
+    if column is None and table.width == len(columns):
+        return positions, np.ones(len(table))
     return positions, entries(table, value_column(table, column, columns), negative=negative)
