@@ -17,14 +17,10 @@ from kermack.model.nodes import ONE, Array, Floats, Node, Uses, table
 from kermack.model.numeric import evaluate
 from kermack.model.starting import resolved, starting_values
 
-_TRIALS, _MOST_SEPARATE = 4, 16
+_TRIALS, _MOST_SEPARATE = 8, 16
 
 
 def check(network: Network) -> None:
-    if any(not noise.white for noise in network.noises):
-        raise ModelError(
-            f"{network.spec.source} has gamma noise, which 'milstein' cannot use. Use 'sde'."
-        )
     for values, now, random in _trials(network):
         u, v = ({x.array: random.normal(size=x.array.size) for x in network.noises} for _ in "uv")
         if _differ(_bend(network, values, now, u, v), _bend(network, values, now, v, u)):
@@ -74,10 +70,14 @@ def _trials(network: Network) -> Iterator[tuple[dict[Array, Floats], float, np.r
         values = dict(start)
         for array, value in start.items():
             if array.kind == Uses.STATE:
-                values[array] = (value + scale * 0.1**trial) * random.uniform(0.2, 0.5, array.size)
+                values[array] = (value + scale * 0.1 ** (trial // 2)) * random.uniform(
+                    0.2, 0.5, array.size
+                )
             elif array.kind == Uses.PARAMETERS and array.keys is None and trial % 2:
                 values[array] = np.where(value == 0, random.uniform(0.1, 0.2, array.size), value)
-        yield values, random.uniform(time.start, time.until or time.start + 1), random
+        # A caller may run on past the model's own end.
+        span = time.until - time.start if time.until and trial < 3 else 10.0 ** (trial - 3)
+        yield values, time.start + span * random.uniform(), random
 
 
 def _bend(

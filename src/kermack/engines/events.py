@@ -11,7 +11,7 @@ from kermack.engines.plan import Field, Status
 from kermack.lanes import Value, Variable, where
 from kermack.model.bounds import bounds
 from kermack.model.network import Assignment, Event, Flow
-from kermack.model.nodes import FALSE, Node, Read, Uses, apply
+from kermack.model.nodes import FALSE, Array, Node, Read, Uses, apply, arrays_in
 
 MOST_ROUNDS = 1000
 """How often events may set each other off at one instant."""
@@ -62,6 +62,7 @@ def fire_events(layout: Layout) -> None:
             firing = _mark(layout, event)
             with lanes.if_any(firing):
                 _act(layout, event, firing)
+                _rearm(layout, event, firing)
             fired.set(fired.get() | firing)
         layout.fields[Field.EVENTS].add(1, fired.get())
         rounds.add(1)
@@ -109,9 +110,23 @@ def _act(layout: Layout, event: Event, firing: Value) -> None:
                 layout.fire(action, site, _capped(layout, action, amount, site), chosen)
 
 
+def _rearm(layout: Layout, cause: Event, firing: Value) -> None:
+    """Note the conditions that an event made false, before the next makes them true again."""
+    changed: set[Array] = set()
+    for action, _ in cause.actions:
+        targets = [action.target] if isinstance(action, Assignment) else dict(action.changes)
+        changed |= {x.array for x in targets}
+    view = layout.view()
+    for event in layout.plan.network.events:
+        if event.when is not None and not event.once and changed & {*arrays_in([event.when])}:
+            for site in layout.sites(event.size):
+                site.set(event.memory, 0, site.active & firing & ~view(event.when, site))
+
+
 def may_be_negative(action: Assignment | Flow, boundary: str) -> bool:
-    setting = isinstance(action, Assignment)
-    return setting and (action.target.uses == Uses.PARAMETERS or boundary == "none")  # type: ignore[union-attr]
+    return isinstance(action, Assignment) and (
+        action.target.uses == Uses.PARAMETERS or boundary == "none"
+    )
 
 
 def _amount(

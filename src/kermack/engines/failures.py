@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from kermack.engines.events import MOST_ROUNDS, may_be_negative
 from kermack.engines.plan import Field, Plan, Status
 from kermack.errors import SimulationError
-from kermack.model.network import Assignment, Flow
+from kermack.model.network import Assignment, Event, Flow
 from kermack.model.nodes import Array, Floats, Node, Read, Total, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import Unroller
@@ -28,7 +28,8 @@ def explain(plan: Plan, record: Floats, who: str) -> SimulationError:
         case Status.BAD_EVENT:
             return _bad_event(plan, values, now, moment)
         case Status.ENDLESS_EVENTS:
-            return endless_events(plan, values, f"{MOST_ROUNDS:,} times {moment}")
+            firing = [x for x in network.events if values[x.firing.array].any()]
+            return endless_events(firing, f"{MOST_ROUNDS:,} times {moment}")
         case Status.BAD_NOISE:
             sds = {
                 x: np.nan_to_num(evaluate(x.sd, values, now), nan=-1, posinf=-1)
@@ -54,8 +55,8 @@ def explain(plan: Plan, record: Floats, who: str) -> SimulationError:
     return SimulationError(message)
 
 
-def endless_events(plan: Plan, values: Mapping[Array, Floats], how_often: str) -> SimulationError:
-    places = [x.span.place for x in plan.network.events if values[x.firing.array].any()]
+def endless_events(events: Iterable[Event], how_often: str) -> SimulationError:
+    places = [x.span.place for x in events]
     return SimulationError(
         f"Events set each other off without end ({how_often}): {'; '.join(dict.fromkeys(places))}. "
         "Give one of them once = true, or leave a gap between their conditions."

@@ -55,7 +55,7 @@ METHODS = {
             diffusion.milstein,
             f"Milstein steps, {_DECLARED}",
             fixed_steps=True,
-            noises=_ANY_NOISE,
+            noises=("white",),
             check=commuting.check,
         ),
         Method(
@@ -76,6 +76,14 @@ METHODS = {
 }
 
 
+_OTHER_NAMES = {
+    **dict.fromkeys(("gillespie", "ssa", "direct"), "exact"),
+    **dict.fromkeys(("tau-leap", "tau-leaping"), "tau"),
+    **dict.fromkeys(("euler", "euler-maruyama"), "sde"),
+    "deterministic": "ode",
+}
+
+
 def choose_method(network: Network, name: str | None) -> Method:
     """The method asked for or the model's default, once it is sure to honor all of the model."""
     noises = {"white" if noise.white else "gamma": noise for noise in network.noises}
@@ -85,9 +93,8 @@ def choose_method(network: Network, name: str | None) -> Method:
     )
     name = (network.spec.method or default) if name is None else name
     if not isinstance(name, str) or name not in METHODS:
-        advice = (
-            "Did you mean 'exact'?" if name in ("gillespie", "ssa") else suggestion(name, METHODS)
-        )
+        meant = _OTHER_NAMES.get(str(name).lower())
+        advice = f"Did you mean '{meant}'?" if meant else suggestion(name, METHODS)
         raise ModelError(f"Unknown method '{name}'. {advice}")
     method = METHODS[name]
     if reversible and method.emit:
@@ -95,10 +102,23 @@ def choose_method(network: Network, name: str | None) -> Method:
             f"method '{name}' cannot run a transition that goes both ways at one net rate. Use "
             "method 'ode', or write a transition for each way."
         )
+    usable = default == "binomial" and _passes(binomial.check, network)
+    advice = f"Use method '{'binomial' if usable else 'sde'}' or 'langevin'."
     for kind, noise in noises.items():
         if kind not in method.noises:
+            raise noise.span.error(f"method '{name}' cannot honor {kind} noise. {advice}")
+        if name == default == "binomial" and not usable:
             raise noise.span.error(
-                f"method '{name}' cannot honor {kind} noise. Use method '{default}' or 'langevin'."
+                "only method 'binomial' counts individuals under gamma noise, and it cannot run a "
+                f"transition that takes more than one of them. {advice}"
             )
     method.check(network)
     return method
+
+
+def _passes(check: Callable[[Network], None], network: Network) -> bool:
+    try:
+        check(network)
+    except ModelError:
+        return False
+    return True

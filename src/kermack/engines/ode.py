@@ -10,18 +10,18 @@ import numpy as np
 
 from kermack import lanes
 from kermack.engines.compiled import Settings
-from kermack.engines.failures import endless_events, explain, rate_error
+from kermack.engines.failures import explain, rate_error
 from kermack.engines.mean_field import Action, compile_mean_field, may_go_negative, mean_rate
+from kermack.engines.pace import Pace
 from kermack.engines.pieces import PARTS, Clockwork
 from kermack.engines.plan import Field, Plan, Status
-from kermack.engines.solvers import Solvers
+from kermack.engines.solvers import Solvers, Step
+from kermack.engines.tolerances import Tolerances
 from kermack.errors import SimulationError
 from kermack.model.nodes import Floats, Uses, arrays_in
 from kermack.model.numeric import evaluate
 from kermack.model.timing import SAME_TIME
 
-MOST_STEPS = 2_000_000
-_MOST_CHATTER = 200  # events in a row with next to no time between them
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -41,16 +41,18 @@ class Solution:
         size = sum(array.size for array in plan.network.compartments)
         self._state = record[plan.head : plan.head + size]
         self._floor = -math.inf if may_go_negative(plan.network) else 0.0
-        self._solvers = Solvers(plan, self._state, tolerance)
         compiled = compile_mean_field(plan, lanes.host())
         work_space = compiled.work_space()
-        self._slopes = work_space[:size]
-        settings = Settings(tolerance=self._solvers.sliver)
-        self._kernel = compiled.bind(record[None], times, results, first_row, work_space, settings)
+        self._slopes, slivers = work_space[:size], work_space[size : 2 * size]
+        self._tolerances = Tolerances(plan, self._state, tolerance, slivers)
+        self._solvers = Solvers(plan, self._tolerances, self._derivative)
+        self._kernel = compiled.bind(
+            record[None], times, results, first_row, work_space, Settings()
+        )
         conditions = [x.when for x in plan.network.events if x.when is not None]
         self._watching = bool(conditions)
-        self._clockwork = Clockwork([*(flow.rate for flow in plan.flows), *conditions])
-        self._steps = 0
+        self._clockwork = Clockwork(plan.network, conditions)
+        self._pace = Pace(plan.network, self._values, float(times[-2]))
 
     def _do(self, action: Action, time: float, state: Floats) -> int:
         self._record[Field.TIME] = time
@@ -67,8 +69,7 @@ class Solution:
 
     def run(self) -> Iterator[None]:
         """Yields after each step of the solver."""
-        now, until, chatter = float(self._record[Field.TIME]), float(self._times[-2]), 0
-        least_progress = (until - now) * 1e-7
+        now, until = float(self._record[Field.TIME]), float(self._times[-2])
         while True:
             self._do(Action.FIRE, now, self._state)
             if self._record[Field.STATUS]:
@@ -80,20 +81,14 @@ class Solution:
                 return
             dues = [evaluate(x.due, self._values)[0] for x in self._plan.network.events if x.due]
             due = min(dues, default=math.inf)
-            before = now
             now = yield from self._integrate(
                 now, state, due if due <= _just_after(until) else until
             )
             if self._record[Field.STATUS] == Status.DIVERGED:
                 return
-            chatter = chatter + 1 if now - before < least_progress else 0
-            if chatter > _MOST_CHATTER:
-                for event in self._plan.network.events:
-                    self._values[event.firing.array][:] = (
-                        event.when is not None and not event.once
-                    ) or event.every is not None
-                moment = f"{_MOST_CHATTER} times at {self._plan.network.spec.time.describe(now)}"
-                raise endless_events(self._plan, self._values, moment)
+            if self._watching and self._do(Action.TURNED, now, self._state) % 2:
+                self._pace.note_turn(now)
+            yield
 
     def _integrate(self, now: float, state: Floats, stop: float) -> Generator[None, None, float]:
         """Go on to `stop`, or until a condition turns. Leaves the state in the record."""
@@ -101,43 +96,41 @@ class Solution:
         for start, end in (
             self._clockwork.pieces(self._values, now, stop) if varies else [(now, stop)]
         ):
-            if self._watching and self._do(Action.TURNED, start, state):
+            if self._watching and self._do(Action.TURNED, start, state) % 2:
                 return float(start)
             if end - start <= SAME_TIME * max(abs(start), abs(end)):
                 continue
             if not self._judge(start, state):
                 return float(start)
             longest = (end - start) / PARTS if varies else math.inf
-            for solver in self._solvers.steps(self._derivative, start, state, end, longest):
-                if not self._accept(solver):
+            for step in self._solvers.steps(start, state, end, longest):
+                if step is None or self._pace.is_hopeless(step.end):
+                    self._give_up()
                     return now
-                path = solver.dense_output()
-                turn = self._first_turn(path, solver.t_old, solver.t) if self._watching else None
-                now = solver.t if turn is None else turn
-                state = solver.y if turn is None else path(turn)
-                self._report(path, solver.t_old, now)
+                turn = self._first_turn(step) if self._watching else None
+                now = step.end if turn is None else turn
+                state = step.state if turn is None else step.path(turn)
+                self._report(step.path, step.start, now)
                 if not self._judge(now, state) or turn is not None:
                     return now
                 yield
         np.maximum(state, self._floor, out=self._state)
         return stop
 
-    def _accept(self, solver: Any) -> bool:
-        self._steps += 1
-        stuck = solver.status == "failed" or solver.t == solver.t_old
-        if not stuck and self._steps <= MOST_STEPS and np.isfinite(solver.y).all():
-            return True
+    def _give_up(self) -> None:
+        """Raise the error, unless the model allows a path to diverge and this one has."""
         # The record holds the last state that the solver tried.
         now, spec = float(self._record[Field.TIME]), self._plan.network.spec
         if np.isfinite(self._state).all() and not self._judge(now, self._state):
-            return False
-        if spec.boundary == "none" and not abs(self._state).max() < 1e6 * self._solvers.scale:
+            return
+        if spec.boundary == "none" and not abs(self._state).max() < 1e6 * self._tolerances.scale:
             self._record[Field.STATUS] = Status.DIVERGED
-            return False
+            return
         raise SimulationError(
             f"{spec.source}: the ODE solver cannot get past {self._moment(now)}, after "
-            f"{self._steps:,} steps. The solution may grow without bound there, or a rate may "
-            "switch back and forth with the state. Check the rates, or stop sooner."
+            f"{self._pace.steps:,} steps. If the solution may grow without bound there, check the "
+            "rates or stop sooner. If a rate may switch back and forth with the state, as "
+            "where(X < limit, 1, 0) does, give it a slope: min(1, max(0, limit - X))."
         )
 
     def _moment(self, now: float) -> str:
@@ -148,6 +141,7 @@ class Solution:
         if not self._do(Action.SLOPES, now, state):
             return True
         network, values = self._plan.network, self._values
+        sliver = self._tolerances.slivers.max()
         white = {noise.array for noise in network.noises if noise.white}
         for flow in self._plan.flows:
             node = mean_rate(network, flow)
@@ -159,7 +153,7 @@ class Solution:
             if (rates < 0).any() and not flow.reversible and white.isdisjoint(arrays):
                 doubt = abs(evaluate(node, values, now + 1e-9 * abs(now)) - rates)
                 for array in (x for x in arrays if x.kind == Uses.STATE):
-                    nudged = values[array] * (1 + self._solvers.error) + self._solvers.sliver
+                    nudged = values[array] * (1 + self._tolerances.error) + sliver
                     doubt = doubt + abs(evaluate(node, {**values, array: nudged}, now) - rates)
                 bad = bad | (rates < -doubt)
             if bad.any():
@@ -167,17 +161,24 @@ class Solution:
                 raise rate_error(flow, site, float(rates[site]), values, f"at {self._moment(now)}")
         return True
 
-    def _first_turn(
-        self, path: Callable[[float], Floats], start: float, end: float
-    ) -> float | None:
+    def _first_turn(self, step: Step) -> float | None:
         """The first time in a step at which a condition has turned, by sampling and bisection."""
-        for high in np.linspace(start, end, 9)[1:].tolist():
-            if self._do(Action.TURNED, high, path(high)):
-                while start < (middle := (start + high) / 2) < high:
-                    turned = self._do(Action.TURNED, middle, path(middle))
-                    start, high = (start, middle) if turned else (middle, high)
-                return float(high)
-            start = high
+
+        def look(time: float) -> int:
+            return self._do(Action.TURNED, time, step.path(time))
+
+        low, before = step.start, look(step.start) // 2 * 2
+        for sample in np.linspace(step.start, step.end, 9)[1:].tolist():
+            while (found := look(high := sample)) != before:
+                while low < (middle := (low + high) / 2) < high:
+                    if (seen := look(middle)) == before:
+                        low = middle
+                    else:
+                        high, found = middle, seen
+                if found % 2:
+                    return float(high)
+                low, before = high, found
+            low = sample
         return None
 
     def _report(self, path: Callable[[Any], Floats], start: float, end: float) -> None:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from kermack.errors import SimulationError
 from kermack.model.bounds import bounds
-from kermack.model.nodes import Apply, Array, Floats, Lookup, Node, Uses, walk
+from kermack.model.network import Network
+from kermack.model.nodes import Apply, Array, Floats, Lookup, Node, Read, Uses, walk
 from kermack.model.numeric import evaluate
 from kermack.model.timing import SAME_TIME
 
@@ -26,12 +27,24 @@ _STRAIGHT = ("add", "sub", "neg")
 
 
 class Clockwork:
-    """The parts of some nodes that change with time but not with the state."""
+    """The parts of the rates, and of other nodes, that only time can change between events.
 
-    def __init__(self, roots: Iterable[Node]) -> None:
-        timed = [x for x in walk(roots) if Uses.TIME in x.uses]
+    `nodes` are those of them that are no part of another.
+    """
+
+    def __init__(self, network: Network, others: Iterable[Node] = ()) -> None:
+        roots = [*(flow.rate for flow in network.flows), *others]
+        moving = {held.array for flow in network.flows for held, _ in flow.changes}
+        moving |= {noise.array for noise in network.noises}
+        stirred: set[Node] = set()
+        for node in walk(roots):
+            if (isinstance(node, Read) and node.array in moving) or stirred & {*node.children}:
+                stirred.add(node)
+        outermost = walk(roots, stirred.__contains__)
+        self.nodes = [x for x in outermost if Uses.TIME in x.uses and x not in stirred]
+        timed = [x for x in walk(self.nodes) if Uses.TIME in x.uses]
         self.varies = bool(timed)
-        pure = [x for x in timed if isinstance(x, Apply) and x.within(Uses.TIME | Uses.PARAMETERS)]
+        pure = [x for x in timed if isinstance(x, Apply)]
         self._series = [x.series for x in timed if isinstance(x, Lookup)]
         self._jumping = [bounds(x) for x in pure if x.operation in _JUMPING]
         self._curved = [bounds(x) for x in pure if not x.boolean and x.operation not in _STRAIGHT]

@@ -2,46 +2,138 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
-from kermack.model.network import Network
-from kermack.model.nodes import ONE, ZERO, Array, Floats, Node, Read, Uses
+from kermack.engines.pieces import PARTS, Clockwork
+from kermack.model.network import Assignment, Network
+from kermack.model.nodes import ONE, ZERO, Array, Floats, Node, Read, Uses, arrays_in
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import derivative, with_constants
+
+Values: TypeAlias = Mapping[Array, Floats]
 
 _SHARE = 0.02
 """A step is at most this share of the time that the fastest process takes."""
 
+_MOST_SETTINGS = 16
+_MOST_NUMBERS = 2_000_000  # in one evaluation
 
-def pick_step(network: Network, values: Mapping[Array, Floats], until: float) -> Floats:
+
+def pick_step(network: Network, values: Values, until: float) -> Floats:
     """A step of 1, 2 or 5 times a power of ten, for each row of the values."""
     start = network.spec.time.start
-    span = until - start or 1
-    varying = Uses.TIME in network.uses
-    means = {noise.array: noise.mean for noise in network.noises}
-    fastest = np.full(1, _SHARE * (1000 if varying else 100) / span)
-    for flow in network.flows:
-        for array in network.compartments:
-            speeds = [_slope(with_constants(flow.rate, means), array)]
-            for white in (x for x in network.noises if x.white):
-                spread = _slope(_slope(flow.rate, white.array), array)
-                speeds.append(with_constants(spread * spread, means))
-            for speed, noise in zip(
-                speeds, [None, *(x for x in network.noises if x.white)], strict=True
-            ):
-                for now in np.linspace(start, until, 23 if Uses.TIME in speed.uses else 1):
-                    size = abs(evaluate(speed, values, now))
-                    size = np.where(np.isfinite(size), size, 0).max(axis=-1)
-                    if noise:
-                        size = size * evaluate(noise.sd, values, now).max(axis=-1) ** 2
-                    fastest = np.maximum(fastest, size)
+    clockwork = Clockwork(network, (noise.sd for noise in network.noises))
+    rows = max(len(x) if x.ndim > 1 else 1 for x in values.values())
+    fastest = np.full(rows, _SHARE * (1000 if clockwork.varies else 100) / (until - start or 1))
+    for setting in _settings(network, values):
+        for chosen in _alike(setting, arrays_in(clockwork.nodes), rows):
+            some = {k: x[chosen] if x.ndim > 1 else x for k, x in setting.items()}
+            one = {k: x[0] if x.ndim > 1 else x for k, x in some.items()}
+            speed, times = _forcing(clockwork, one, start, until)
+            fastest[chosen] = _fastest(network, some, times, np.maximum(fastest[chosen], speed))
     longest = _SHARE / fastest * (1 + 1e-9)
     decade = 10.0 ** np.floor(np.log10(longest))
     return np.asarray(decade * np.select([longest >= 5 * decade, longest >= 2 * decade], [5, 2], 1))
 
 
+def _settings(network: Network, values: Values) -> Iterator[Values]:
+    """The values at the start, and as each event in turn would leave them."""
+    yield values
+    changes = {
+        (action.target, action.value): action.sites.size
+        for event in network.events
+        for action, _ in event.actions
+        if isinstance(action, Assignment)
+    }
+    for (target, node), size in list(changes.items())[:_MOST_SETTINGS]:
+        new, old = evaluate(node, values, network.spec.time.start), values[target.array]
+        leading = np.broadcast_shapes(new.shape[:-1], old.shape[:-1])
+        changed = np.broadcast_to(old, (*leading, target.array.size)).copy()
+        changed[..., target.index.over(size)] = new
+        values = {**values, target.array: np.where(np.isfinite(changed), changed, old)}
+        yield values
+
+
+def _alike(values: Values, arrays: list[Array], rows: int) -> list[list[int]]:
+    """The rows, in groups that agree on some arrays."""
+    groups, varying = defaultdict(list), [values[x] for x in arrays if values[x].ndim > 1]
+    for row in range(rows):
+        groups[b"".join(x[row].tobytes() for x in varying)].append(row)
+    return list(groups.values())
+
+
+def _forcing(
+    clockwork: Clockwork, values: Values, start: float, until: float
+) -> tuple[float, Floats]:
+    """How fast time alone changes the rates, and the times at which they may be at their largest.
+
+    Holding f still for steps of h errs by at most h times its total variation. The speed is that
+    variation over the integral of f: 2 / w for a pulse of width w, and small for the seasons.
+    """
+    if not clockwork.varies or not len(pieces := clockwork.pieces(values, start, until)):
+        return 0, np.array([start])
+    times = np.linspace(pieces[:, 0], pieces[:, 1], 2 * PARTS + 1, axis=1).ravel()
+    speed, extremes = 0.0, [np.linspace(start, until, 23)]
+    for node in clockwork.nodes:
+        some = times[:: 1 + len(times) * evaluate(node, values, start).size // _MOST_NUMBERS]
+        f = _finite(evaluate(node, values, some).astype(float))
+        # The far tail of a pulse changes quickly too, but is nothing.
+        integral = np.trapezoid(abs(f), some, axis=0).sum() + 1e-15 * (until - start)
+        speed = max(speed, abs(np.diff(f, axis=0)).sum() / integral)
+        extremes.append(some[[f.max(axis=1).argmax(), f.min(axis=1).argmin()]])
+    return speed, np.unique(np.concatenate(extremes))
+
+
+def _fastest(network: Network, values: Values, times: Floats, least: Floats) -> Floats:
+    """The largest slope of a rate, now or in the state that inflows build up over its own time."""
+    means = {noise.array: noise.mean for noise in network.noises}
+    flows = [flow for flow in network.flows if flow.size]
+    slopes = [_slope(flow.rate, array) for flow in flows for array in network.compartments]
+    drifts = [with_constants(x, means) for x in dict.fromkeys(slopes) if x is not ZERO]
+    spreads = [
+        (noise.sd, with_constants(_slope(x, noise.array), means))
+        for noise in network.noises
+        for x in dict.fromkeys(slopes)
+        if noise.white
+    ]
+
+    def largest(node: Node, state: Values) -> Floats:
+        moments = times if Uses.TIME in node.uses else times[:1]
+        return np.asarray(np.max([abs(_finite(evaluate(node, state, x))) for x in moments], axis=0))
+
+    def speed(state: Values) -> Floats:
+        found = least
+        for node in drifts:
+            found = np.maximum(found, largest(node, state).max(axis=-1))
+        for sd, node in spreads:
+            spread = largest(sd, state).max(axis=-1) * largest(node, state).max(axis=-1)
+            found = np.maximum(found, spread**2)
+        return found
+
+    gains = {array: np.zeros((len(least), array.size)) for array in network.compartments}
+    for flow in flows:
+        rate = largest(flow.guarded(with_constants(flow.rate, means), counts=False), values)
+        for held, change in flow.changes:
+            gained = np.atleast_2d(max(change, 0) * rate)
+            np.add.at(gains[held.array].T, held.index.over(flow.size), gained.T)
+    fastest = speed(values)
+    for _ in range(60):
+        later = {x: values[x] + gain / fastest[:, None] for x, gain in gains.items()}
+        # Exponential growth doubles in that time, and is no reason for a shorter step.
+        if not (faster := speed({**values, **later}) > 2.5 * fastest).any():
+            break
+        fastest = np.where(faster, 2 * fastest, fastest)
+    return fastest
+
+
 def _slope(node: Node, array: Array) -> Node:
     """The derivative as all elements of one array rise together."""
     return derivative(node, lambda x: ONE if isinstance(x, Read) and x.array is array else ZERO)
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0)

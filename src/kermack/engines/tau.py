@@ -2,28 +2,25 @@
 
 A leap is short enough that no compartment which matters gains or loses more than a share
 `tolerance` of itself. The paper bounds the net change. Bounding gains and losses apart is
-stricter, and keeps the variance right at an equilibrium, where the net change is 0.
+stricter, and keeps the variance right at an equilibrium, where the net change is 0. A transition
+that would make such a change by firing once is critical: it fires alone, and ends the leap.
 """
 
 from __future__ import annotations
 
-import functools
 import math
 
 from kermack import lanes
 from kermack.engines.events import any_trigger, has_turned, may_turn
-from kermack.engines.layout import Layout, Shadow, Site, scratch
+from kermack.engines.layout import Layout, Shadow, scratch
+from kermack.engines.leap_limits import allowances, is_critical
 from kermack.engines.plan import Field, Status
 from kermack.engines.rates import rate_bounds, true_rate
 from kermack.engines.runs import Runs
 from kermack.engines.steps import is_rate, next_stop
 from kermack.engines.windows import is_instant, needs_windows, open_window
 from kermack.lanes import Value, Variable, where
-from kermack.model.network import Flow
-from kermack.model.nodes import Uses, arrays_in
-
-_CRITICAL = 10
-"""A transition that this many firings could exhaust fires one at a time, by its own clock."""
+from kermack.model.nodes import Uses
 
 _WORTH_LEAPING = 4
 """With fewer firings expected in a leap, one exact jump is taken instead."""
@@ -37,6 +34,9 @@ def tau(runs: Runs) -> None:
             end, moment = lanes.minimum(stop, now.get() + fields[Field.DT].get()), now.get()
             if needs_windows(layout.plan):
                 _find_calm_window(layout, runs.arguments.tolerance)
+                # Past the last output a rate may be anything, so the middle must not lie there.
+                for field in (Field.STOP, Field.WINDOW_END):
+                    fields[field].set(lanes.minimum(fields[field].get(), stop))
                 end = lanes.minimum(end, fields[Field.STOP].get())
                 moment = 0.5 * (fields[Field.WINDOW_START].get() + fields[Field.WINDOW_END].get())
             room = end - now.get()
@@ -68,11 +68,6 @@ def _find_calm_window(layout: Layout, tolerance: Value) -> None:
     layout.before_loop = ahead
 
 
-def _is_critical(flow: Flow, site: Site) -> Value:
-    scarce = (site.get(held) < -_CRITICAL * change for held, change in flow.changes if change < 0)
-    return functools.reduce(lambda a, b: a | b, scarce, lanes.lift(False, lanes.MASK))
-
-
 def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value:
     """Take one leap of at most `room`. Returns its length, which is 0 if it had to be undone."""
     flows, compartments = layout.plan.flows, layout.plan.network.compartments
@@ -80,10 +75,11 @@ def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value
     gains, losses, net = (Shadow().clear(layout, compartments) for _ in range(3))
     first, first_critical, leap = (Variable(math.inf, layout.width) for _ in range(3))
     total, bad, view = Variable(0, layout.width), layout.flag(), layout.view(moment)
+    allowed = allowances(layout, view, tolerance)
 
     for flow in flows:
         for site in layout.sites(flow.size):
-            rate, critical = view(true_rate(flow), site), _is_critical(flow, site)
+            rate, critical = view(true_rate(flow), site), is_critical(flow, site, allowed)
             bad.set(bad.get() | site.any(~is_rate(rate)))
             clock = lanes.exponential(site.stream) / abs(rate)
             site.set(rates[flow], rate)
@@ -96,13 +92,11 @@ def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value
                 site.add((gains if change > 0 else losses)(held), abs(change) * rate, ~critical)
     layout.fail(Status.BAD_RATE, bad.get())
 
-    conditions = [x.when for x in layout.plan.network.events if x.when is not None]
-    watched = arrays_in([*map(true_rate, flows), *conditions])
-    for array in (x for x in compartments if x in watched):
+    for array in allowed.arrays:
         for site in layout.sites(array.size):
-            allowed = lanes.maximum(tolerance * site.get(array.whole()), 1)
             turnover = lanes.maximum(site.get(gains(array)), site.get(losses(array)))
-            leap.set(lanes.minimum(site.least(allowed / turnover), leap.get()))
+            lasts = lanes.maximum(site.get(allowed(array)), 1) / turnover
+            leap.set(lanes.minimum(site.least(lasts), leap.get()))
     halvings = layout.fields[Field.TALLY]
     longest = leap.get() / (1 + halvings.get())
     single = ~(longest * total.get() >= _WORTH_LEAPING)
@@ -111,7 +105,7 @@ def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value
 
     for flow in flows:
         for site in layout.sites(flow.size):
-            alone = single | _is_critical(flow, site)
+            alone = single | is_critical(flow, site, allowed)
             count = lanes.poisson(site.stream, site.get(rates[flow]) * h, site.active & ~alone)
             count = where(alone, (site.get(clocks[flow]) <= h).to(lanes.REAL), count)
             site.set(fired[flow], count)

@@ -1,0 +1,54 @@
+"""With no dt, a method picks one that resolves the model's fastest process."""
+
+import math
+
+import pytest
+from engines.examples import FIXED_STEPS, SIR, exits, last, run
+
+import kermack as km
+
+
+@pytest.mark.parametrize("method", FIXED_STEPS)
+@pytest.mark.parametrize(("rate", "dt"), [(1, 0.02), (30, 0.0005), (1e-6, 0.1)])
+def test_the_step_follows_the_rates_and_is_reported(method, rate, dt):
+    assert exits(method, until=10, parameters={"a": rate}).dt == pytest.approx(dt)
+
+
+def test_a_sweep_gives_each_point_its_own_step():
+    swept = run(SIR, "binomial", until=5, sweep={"beta": [2, 30]})
+    for beta in (2, 30):
+        alone = run(SIR, "binomial", until=5, parameters={"beta": beta})
+        assert (swept.I.sel(beta=beta) == alone.I).all()
+
+
+def test_a_rate_that_an_event_raises():
+    model = km.Model(
+        parameters={"rate": 0},
+        compartments={"X": 1},
+        transitions={"death": "X -> @ rate * X"},
+        events=[{"at": 99, "set": {"rate": 2}}],
+    )
+    assert last(run(model, "sde", until=100).X) == pytest.approx(math.exp(-2), rel=0.03)
+
+
+def test_a_process_that_is_idle_at_the_start():
+    model = km.Model(
+        compartments={"S": 0, "I": 1, "V": 9999},
+        transitions={"waning": "V -> S @ 0.01 * V", "infection": "S -> I @ 2e-4 * S * I"},
+    )
+    found, exact = (run(model, x, 1, times=[20, 1000]).I.values[0, 0] for x in ("sde", "ode"))
+    assert found == pytest.approx(exact, rel=0.2)
+
+
+def test_a_process_that_only_arrivals_wake():
+    model = km.Model(
+        compartments={"X": 0}, transitions={"arrival": "-> X @ 100", "crowding": "X -> @ X^2"}
+    )
+    assert last(run(model, "sde", until=100).X) == pytest.approx(10)
+
+
+def test_noise_shortens_the_step():
+    model = km.Model(
+        compartments={"X": 1}, noise={"w": "white(sd = 2)"}, transitions={"x": "-> X @ w * X"}
+    )
+    assert run(model, "sde", until=10).dt == pytest.approx(0.005)
