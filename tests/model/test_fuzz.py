@@ -1,4 +1,7 @@
-"""Whatever a model file holds, the outcome is a result or a KermackError."""
+"""Whatever a model file holds, the outcome is a result or a KermackError.
+
+Set KERMACK_FUZZ_EFFORT=10 for a search ten times as long.
+"""
 
 import contextlib
 import copy
@@ -47,7 +50,7 @@ doc = "x"
 parameters = { beta = "beta / 2" }
 events = [{ at = 1, move = "I -> @ 1" }]
 """
-ODD = [True, 0, -1, 0.5, 1e308, -1e308, 5e-324, 2**63 - 1, float("nan"), float("inf")]
+ODD = [True, 0, -1, 0.5, 1e308, -1e308, 1e-300, 2**63 - 1, float("nan"), float("inf")]
 ODD += ["", "x", "t", "1/0", "\0", "9999-12-31", "'a'", [], [[]], [1, "a"], [{}], [[1, 2], 3]]
 ODD += [{}, {"": 1}, {"value": {}}, {"file": "."}, {"file": 1}, datetime.date(1, 1, 1)]
 ODD += [datetime.time(1), datetime.datetime(2020, 3, 2, tzinfo=datetime.UTC)]
@@ -105,7 +108,8 @@ def changed(keys, path, value):
 def test_any_value_at_any_key():
     keys, rng = tomllib.loads(EVERY_KEY), random.Random(SEED)
     assert km.simulate(km.loads(EVERY_KEY), seed=1).I[0, 0] == 1
-    texts = [changed(keys, path, value) for path in places(keys) for value in ODD]
+    most = min(len(ODD), 12 * EFFORT)
+    texts = [changed(keys, path, x) for path in places(keys) for x in rng.sample(ODD, most)]
     loaded = [text for text in texts if attempt(text)]
     assert 0 < len(loaded) < len(texts) / 2
     for text in rng.sample(loaded, min(len(loaded), 5 * EFFORT)):

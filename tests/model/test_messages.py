@@ -56,6 +56,13 @@ def test_carets_allow_for_wide_letters(refusal):
         ({"parameters": {"x": 10**5000}}, "a finite number"),
         ({"parameters": {"x": {"value": 1, "range": [2, 1]}}}, "low below high"),
         ({"parameters": {"my rate": 1}}, "'my rate' is not a name"),
+        (
+            {
+                "dimensions": {"c": {"lattice": [2, 2]}},
+                "parameters": {"w[c, j in neighbors(c)]": 1},
+            },
+            "neighbors(...) goes in a sum",
+        ),
         ({"define": {"unused": "1 + oops"}}, "unknown name 'oops'"),
         ({"define": {"x": {"value": 1, "range": [0, 2]}}}, "no effect here"),
         ({"compartments": {"I": 101}}, "S comes to -1. A compartment cannot start below 0."),

@@ -66,6 +66,11 @@ def test_a_reversible_transition_runs_under_ode_alone():
         km.simulate(model, method="exact", until=1)
 
 
+def test_an_observation_sharing_a_name_does_not_hide_the_compartment(sir):
+    runs = km.simulate(sir(observe={"I": "exactly(2 * I)"}), record=["I"], seed=1)
+    assert runs.I[0, 0] == 10
+
+
 def test_python_values_become_toml():
     model = km.Model(
         time={"start": pd.Timestamp("2020-03-01"), "until": np.datetime64("2020-03-04")},

@@ -82,6 +82,11 @@ def test_dates_stand_wherever_times_do():
     assert path(model, "c", parameters={"closure": "2020-03-03"}) == [0, 100, 100, 100, 111]
 
 
+def test_the_start_may_be_a_date_in_quotes():
+    model = still(time={"start": "2020-03-01"}, parameters={"b": "2020-03-05"})
+    assert model.parameters["b"] == 4
+
+
 @pytest.mark.parametrize(("unit", "days"), [("hours", 1 / 24), ("week", 7), ("Year", 365.25)])
 def test_a_date_counts_in_the_models_unit(unit, days):
     model = still(time=MARCH | {"unit": unit}, parameters={"b": "2021-02-28"})

@@ -27,7 +27,7 @@ from kermack.model.nodes import (
     where,
 )
 from kermack.model.sites import Sites
-from kermack.model.sparsity import DENSE_UP_TO, support
+from kermack.model.sparsity import fewest_links
 from kermack.model.spec import BEFORE_SCENARIO, Entries, Quantity, Spec
 from kermack.model.syntax import (
     Call,
@@ -255,13 +255,9 @@ class Scope:
             axis = sites.indices[over.name][0]
             return sites.expand(name, axis, over.span, (over.name, axis.neighbors))
         axis = self.dimension(over.name, over.span)
-        for other, (other_axis, _) in sites.indices.items():
-            sizes = other_axis.size, axis.size
-            if factor and other != name and math.prod(sizes) > DENSE_UP_TO:
-                pairs = support(factor, (other, name), sizes, self.arrays, self.spec.define)
-                if pairs is not None:
-                    return sites.expand(name, axis, over.span, (other, pairs))
-        return sites.expand(name, axis, over.span)
+        arrays, define = {**self.arrays, **self.counts}, self.spec.define
+        links = fewest_links(factor, sites, name, axis, arrays, define) if factor else None
+        return sites.expand(name, axis, over.span, links)
 
     def bind(
         self, sites: Sites, written: Sequence[Subscript], factor: Expression | None = None

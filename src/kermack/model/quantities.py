@@ -29,6 +29,8 @@ def read_head(key: str, place: str, dimensions: Mapping[str, Dimension]) -> Head
     name = read_key(key, place)
     axes, indices = [], []
     for x in name.subscripts:
+        if x.over and x.over.neighbors:
+            raise x.span.error("neighbors(...) goes in a sum or a transition, not in this key.")
         dimension = x.over.name if x.over else x.name
         if x.quoted or x.shift or dimension not in dimensions:
             advice = suggestion(dimension, dimensions) if dimensions else "Declare it there."

@@ -124,7 +124,8 @@ def _timing(given: object, place: str) -> Timing:
     keys = as_table(given, place, ("unit", "start", "until", "every", "dt"))
     unit = as_text(keys.get("unit", ""), f"{place}.unit")
     start = as_expression(keys.get("start", 0), f"{place}.start")
-    refuse_odd_date(start.span)
+    if not isinstance(start, Literal):
+        refuse_odd_date(start.span)
     if isinstance(start, Literal) and isinstance(start.value, datetime.date):
         as_choice((unit or "day").lower().removesuffix("s"), f"{place}.unit, with a date", SECONDS)
         time = Timing(unit or "day", start.value)
