@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from laws import SEED
 
 import kermack as km
 from kermack.model import library_names
@@ -56,6 +57,16 @@ def test_the_shipped_tables_match_their_sources(shared, ours, theirs, column):
 def test_the_endemic_levels(name, share):
     runs = km.simulate(name, method="ode", times=[5000])
     assert runs["I"].item() == pytest.approx(10_000 * share)
+
+
+@pytest.mark.parametrize(("name", "share"), [("piecewise", 0.746), ("bell", 0.681)])
+def test_angs_share_of_admissible_paths(name, share):
+    with pytest.warns(km.KermackWarning, match="diverged"):
+        runs = km.simulate(f"logistic-{name}", replicates=40_000, seed=SEED)
+    # Five standard errors here, and 0.01 for the independent simulation that gave the shares.
+    assert (runs["X"].sum("time", skipna=False) > 0).mean().item() == pytest.approx(
+        share, abs=0.022
+    )
 
 
 def test_new_never_overwrites_unasked(kermack):

@@ -109,6 +109,10 @@ def test_a_skip_fails_in_ci(tmp_path, ci, outcome):
     shutil.copy(ROOT / "tests/conftest.py", tmp_path)
     (tmp_path / "test_a.py").write_text("import pytest\ndef test(): pytest.skip('why')")
     (tmp_path / "test_b.py").write_text("import pytest\npytest.importorskip('absent')")
-    environment = os.environ | {"CI": ci, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    environment = os.environ | {
+        "CI": ci,
+        "PYTEST_ADDOPTS": "",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+    }
     ended = python("-m", "pytest", "--continue-on-collection-errors", cwd=tmp_path, env=environment)
     assert outcome in ended.stdout

@@ -101,7 +101,6 @@ def command(
     if plot:
         check_compared(math.prod(map(len, shared["sweep"].values())) * len(scenario or [None]))
     limits: dict[str, Any] = {} if max_events is None else {"max_events": max_events}
-    limits |= {"check_step": True} if check_step else {}
     runs = ensemble.simulate(
         loaded,
         method=method,
@@ -112,6 +111,7 @@ def command(
         threads=threads,
         tolerance=tolerance,
         noise_dt=noise_dt,
+        check_step=check_step,
         **shared,
         **limits,
     )

@@ -53,7 +53,9 @@ def plot(
     if isinstance(paths, bool) or not hasattr(paths, "__index__") or paths < 0:
         raise ModelError(f"paths must be a whole number, 0 or more, but is {paths!r}.")
     groups = _groups(runs[names[0]])
-    panels = _panels(runs, names, apart=len(groups) > 1)
+    several = len(groups) > 1
+    singles = 0 if several else paths
+    panels = _panels(runs, names, apart=several)
     observed = observations(data, runs, names)
     if len(panels) > 1 and observed.keys() - set(names):
         panels["Data"] = []
@@ -63,16 +65,11 @@ def plot(
     for panel, (label, shown) in zip(axes, panels.items(), strict=False):
         hues = style.colors(shown)
         for name, (number, (title, at)) in itertools.product(shown, enumerate(groups.items())):
-            hue = hues[name] if len(groups) == 1 else _hue(number, len(groups))
+            entry, hue = (title, _hue(number, len(groups))) if several else (name, hues[name])
             curve = total(runs, [name]).isel(at)
-            singles = paths if len(groups) == 1 else 0
-            legend[name if len(groups) == 1 else title] = draw_band(
-                panel, positions(runs), curve, hue, singles
-            )
+            legend[entry] = draw_band(panel, positions(runs), curve, hue, singles)
             if ode is not None and name in ode:
-                legend["ODE"] = _draw_ode(
-                    panel, ode, name, curve, style.INK if len(groups) == 1 else hue
-                )
+                legend["ODE"] = _draw_ode(panel, ode, name, curve, hue if several else style.INK)
         own = [x for x in observed if x in shown or len(panels) == 1 or not shown]
         for number, name in enumerate(own):
             hue = hues.get(name, style.INK) if len(own) > 1 else style.INK
@@ -82,7 +79,7 @@ def plot(
         spare.remove()
     count = 1 if runs.attrs.get("method") == "ode" else runs.sizes.get("replicate", 1)
     legend = dict(sorted(legend.items(), key=lambda x: (x[0].startswith("data: "), x[0] == "ODE")))
-    legend |= key(count, paths if len(groups) == 1 else 0)
+    legend |= key(count, singles)
     figure.legend(
         legend.values(),
         map(style.literal, legend),
