@@ -31,6 +31,7 @@ class Towns:
         self.sizes = [40 + 7 * i for i in range(count)]
         self.infected = [8] + [i % 3 for i in range(1, count)]
         self.gamma = [0.3 + 0.05 * i for i in range(count)]
+        self.contacts = [[0.002, 0.012], [0.001, 0.004]]
         ahead = np.roll(np.eye(count), 1, axis=1)
         self.rho = np.eye(count) + ahead * np.linspace(0.2, 0.7, count)
         self.noise = {
@@ -52,23 +53,31 @@ class Towns:
         noise = {"w[town]": f"{self.noise}(sd = 0.1 + 0.2 * gamma[town])"} if self.noise else {}
         return km.Model(
             **self.common,
-            dimensions={"town": self.names},
+            dimensions={"age": ["young", "old"], "town": self.names},
             parameters={
                 "N[town]": self.sizes,
                 "gamma[town]": self.gamma,
                 "beta[town]": 0.9,
                 "rho[town, town]": self.rho,
+                "C[age, age]": self.contacts,
             },
-            compartments={"S[town]": "N[town] - I[town]", "I[town]": self.infected, "R[town]": 0},
+            compartments={
+                "S[town]": "N[town] - I[town]",
+                "I[town]": self.infected,
+                "R[town]": 0,
+                "V[age, town]": "5 + 4 * position(age) + position(town)",
+            },
             define={
                 "force[town]": "beta[town] * sum(rho[town, j] * I[j] / N[j] for j in town)",
                 "spill": "0.1 * sum(I[j] for j in town) / sum(N[j] for j in town)",
+                "met[age, town]": "sum(C[age, b] * V[b, town] for b in age)",
             },
             noise=noise,
             transitions={
                 "infection": "S[town] -> I[town] @ (season * force[town] + spill) * S[town]",
                 "recovery": f"I[town] -> R[town] @ gamma[town] * {noisy} * I[town]",
                 "travel": "S[town] -> S[town + 1] @ 0.02 * (1 + sin(t + position(town))) * S[town]",
+                "breach": "V[age, town] -> I[town] @ met[age, town] * V[age, town]",
                 "visit": "R[town] -> R[first] @ 0.01 * I[first] * R[town]",
             },
             events=[
@@ -99,6 +108,10 @@ class Towns:
                 f"S{i} -> I{i} @ (season * force{i} + 0.1 * {everyone}) * S{i}"
             )
             transitions[f"recovery{i}"] = f"I{i} -> R{i} @ gamma{i} * {self._noisy(f'w{i}')} * I{i}"
+            for a, (young, old) in enumerate(self.contacts):
+                compartments[f"V{a}{i}"] = 5 + 4 * a + i
+                met = f"({young} * V0{i} + {old} * V1{i})"
+                transitions[f"breach{a}{i}"] = f"V{a}{i} -> I{i} @ {met} * V{a}{i}"
             if i + 1 in towns:
                 transitions[f"travel{i}"] = f"S{i} -> S{i + 1} @ 0.02 * (1 + sin(t + {i})) * S{i}"
             if i:

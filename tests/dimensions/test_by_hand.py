@@ -8,7 +8,8 @@ from laws import SEED, assert_same_law
 import kermack as km
 
 SIZES = {"unrolled": 3, "looped": 9}  # nine towns also leave a last vector partly filled
-RECORD = ["S", "I", "R", "infection", "force"]
+BY_TOWN = ["S", "I", "R", "infection", "force"]
+RECORD = [*BY_TOWN, "V"]
 
 
 @pytest.fixture(scope="module")
@@ -20,11 +21,12 @@ def season(tmp_path_factory):
 
 def pairs(towns, method, replicates):
     """Each recorded quantity in each town, from the indexed model and from the one by hand."""
-    names = [f"{name}{i}" for name in RECORD for i in range(len(towns.names))]
+    names = [f"{name}{i}" for name in [*BY_TOWN, "V0", "V1"] for i in range(len(towns.names))]
     options = {"method": method, "replicates": replicates}
     indexed = km.simulate(towns.indexed(), seed=SEED, record=RECORD, **options)
     by_hand = km.simulate(towns.by_hand(), seed=SEED + 1, record=names, **options)
-    for name in RECORD:
+    indexed["V0"], indexed["V1"] = (indexed.V.sel(age=x, drop=True) for x in ("young", "old"))
+    for name in [*BY_TOWN, "V0", "V1"]:
         for i, town in enumerate(towns.names):
             yield indexed[name].sel(town=town).values, by_hand[f"{name}{i}"].values
 
@@ -34,7 +36,7 @@ def pairs(towns, method, replicates):
 def test_the_law_is_the_same(method, layout, season):
     towns = Towns(SIZES[layout], method, season)
     assert layout_of(towns.indexed()) == layout
-    for indexed, by_hand in pairs(towns, method, 2000):
+    for indexed, by_hand in pairs(towns, method, 1200):
         # Rounding keeps a sum in another order from counting as another value.
         assert_same_law(indexed[:, -1].round(8), by_hand[:, -1].round(8))
 

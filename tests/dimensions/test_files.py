@@ -178,3 +178,17 @@ def test_a_sparse_parameter_keeps_its_zeros(tmp_path):
     np.testing.assert_allclose(runs.y[0, 0], w @ x + 20 * np.eye(90)[0])
     with pytest.raises(km.ModelError, match="its zeros stay zeros"):
         km.simulate(model, until=1, parameters={"w[t0, t3]": 1})
+
+
+def test_movement_by_age_stays_sparse(tmp_path):
+    keys, w, _ = ring(tmp_path, 8000)
+    _, *links = (tmp_path / "links.csv").read_text().splitlines()
+    (tmp_path / "ages.csv").write_text("\nold,".join(["age,from,to,weight", *links]))
+    keys["parameters"]["m[age, town, town]"] = {"file": tmp_path / "ages.csv"}
+    keys["compartments"] = {"Z[age, town]": 1}
+    move = {"move[age, i in town, j in town]": "Z[age, i] -> Z[age, j] @ m[age, i, j] / 8"}
+    arrivals = {"arrivals[town]": "poisson(mean = sum(move[old, j, town] for j in town))"}
+    model = km.Model(**keys, transitions=move, observe=arrivals)
+    young, old = km.simulate(model, method="sde", until=1, dt=1).Z.values[0, 1]
+    assert (young == 1).all()
+    np.testing.assert_allclose(old, 1 + (w.sum(0) - w.sum(1)) / 8)
