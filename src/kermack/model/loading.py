@@ -20,6 +20,7 @@ LARGEST_FILE = 10_000_000
 LIBRARY = Path(__file__).parent.parent / "library"
 
 _ADVICE = (
+    (r"^[^\"'#]*[\u00a0\u202f\u2009\u200b]", "Replace the no-break space with a plain one."),
     (r"[“”‘’]", 'Use straight quotes (") instead of curly ones.'),
     (r"^\s*\w+\[", 'Put a key with brackets in quotes, as in "S[town]" = 100.'),
     (
@@ -61,7 +62,7 @@ def load(source: str | os.PathLike[str]) -> Model:
 
 
 def loads(text: str) -> Model:
-    """Load a model from TOML or SBML text. Files that it names are found from the working folder."""
+    """Load a model from TOML or SBML text. Files it names are found from the working folder."""
     if not isinstance(text, str):
         raise ModelError(f"loads takes the text of a model, but found {shown(text)}.")
     if len(text) > LARGEST_FILE:

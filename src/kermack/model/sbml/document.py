@@ -13,9 +13,11 @@ from kermack.tables.text import decode, read_bytes
 
 SUFFIXES = (".xml", ".sbml")
 DEEPEST_XML = 250
-LARGEST_MATH = 50_000  # elements; libSBML nests a long sum, and then recurses through it
+LARGEST_MATH = 25_000  # elements; libSBML nests a long sum, and then recurses through it
 
 _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*>")
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan)", re.ASCII | re.IGNORECASE)
+_WHOLE = re.compile(r"[-+]?\d+(\.0*)?", re.ASCII)
 
 
 def library() -> Any:
@@ -59,10 +61,11 @@ def parse(text: str, source: str) -> Any:
 
 
 def _screen(text: str, source: str) -> None:
-    """Refuse what libSBML should never see: entities, and nesting that would overflow its stack."""
+    """Refuse what libSBML should never see: entities, nesting that would overflow its stack, and
+    numbers such as 0,3, of which it would read the start."""
     parser = expat.ParserCreate(namespace_separator=" ")
     path: list[str] = []
-    in_math = 0
+    in_math, form, digits = 0, _NUMBER, [""]
 
     def refusal(message: str) -> ModelError:
         return Span(f"{source}, line {parser.CurrentLineNumber}").error(message)
@@ -71,7 +74,7 @@ def _screen(text: str, source: str) -> None:
         raise refusal("SBML is read with no DOCTYPE or ENTITY declarations. Remove the DOCTYPE.")
 
     def start(name: str, attributes: dict[str, str]) -> None:
-        nonlocal in_math
+        nonlocal in_math, form
         tag = name.rpartition(" ")[2]
         if not path and tag != "sbml":
             raise refusal(f"this is not SBML: it begins with <{tag[:40]}>, not <sbml>.")
@@ -82,6 +85,11 @@ def _screen(text: str, source: str) -> None:
                     f"the SBML package '{package}' is not supported. Save the model as core SBML."
                 )
         path.append(tag)
+        if tag == "cn":
+            form = _WHOLE if attributes.get("type") in ("integer", "rational") else _NUMBER
+            digits[:] = [""]
+        elif tag == "sep":
+            digits.append("")
         if len(path) > DEEPEST_XML:
             raise refusal(f"the XML is nested more than {DEEPEST_XML} deep, which is the limit.")
         in_math = in_math + 1 if "math" in path else 0
@@ -91,9 +99,23 @@ def _screen(text: str, source: str) -> None:
                 "parts with assignment rules."
             )
 
+    def characters(data: str) -> None:
+        if path[-1] == "cn":
+            digits[-1] += data
+
+    def end(_: str) -> None:
+        for number in map(str.strip, digits) if path.pop() == "cn" and "math" in path else ():
+            if not form.fullmatch(number):
+                raise refusal(
+                    f"{number[:40]!r} is not a {'whole ' * (form is _WHOLE)}number. Write numbers "
+                    "with a decimal point and no thousands marks."
+                )
+
+    parser.buffer_text = True
+    parser.CharacterDataHandler = characters
     parser.StartDoctypeDeclHandler = doctype
     parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: path.pop()
+    parser.EndElementHandler = end
     try:
         parser.Parse(text.encode("utf-8", "replace"), True)
     except expat.ExpatError as error:

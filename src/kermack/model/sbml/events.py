@@ -45,9 +45,9 @@ def events_of(quantities: Quantities) -> list[dict[str, Any]]:
         sets = event.sets
         if early_values or (persistent and changed & _inputs(quantities, [event.trigger])):
             stem = element.getId() or "event"
-            pending = quantities.fresh(f"{stem}_pending")
-            held = {x: quantities.fresh(f"{stem}_{x}") for x in sets if early_values}
-            quantities.parameters |= dict.fromkeys((pending, *held.values()), Formula(0.0))
+            pending = quantities.sections.fresh(f"{stem}_pending")
+            held = {x: quantities.sections.fresh(f"{stem}_{x}") for x in sets if early_values}
+            quantities.sections.parameters |= dict.fromkeys((pending, *held.values()), Formula(0.0))
             noted = {held[x]: as_toml(sets[x]) for x in held}
             noting.append(keys | {"set": noted | {pending: 1}})
             keys = {"when": f"{pending} == 1" + f" and ({event.trigger})" * (not persistent)}
@@ -74,7 +74,7 @@ def _inputs(quantities: Quantities, formulas: Iterable[Formula]) -> set[str]:
     while waiting:
         new = set(names_in(waiting.pop())) - found
         found |= new
-        waiting += [quantities.define[x] for x in new if x in quantities.define]
+        waiting += [quantities.sections.define[x] for x in new if x in quantities.sections.define]
     return found
 
 
@@ -82,7 +82,7 @@ def _read(quantities: Quantities, element: Any) -> _Event:
     span = quantities.span(element)
     if element.isSetDelay():
         delay = quantities.math(element.getDelay(), span)
-        if names_in(delay) or quantities.value(delay) != 0:
+        if names_in(delay) or quantities.sections.value(delay) != 0:
             raise span.error(
                 f"a delay other than the number 0 is not supported, and this one is {delay}. For "
                 "an event at a fixed time, add the delay to that time."
@@ -90,7 +90,7 @@ def _read(quantities: Quantities, element: Any) -> _Event:
     priority: float | None = -math.inf
     if element.isSetPriority():
         rank = quantities.math(element.getPriority(), span)
-        priority = None if names_in(rank) else quantities.value(rank)
+        priority = None if names_in(rank) else quantities.sections.value(rank)
     if priority is None:
         raise span.error("a priority that is not a plain number is not supported. Make it one.")
     trigger = quantities.math(element.getTrigger(), span)
@@ -108,10 +108,10 @@ def _time(quantities: Quantities, trigger: Formula, true_before: bool) -> Formul
     for place, signs in enumerate(((">=", "=="), ("<=", "=="))):
         if trigger.head in signs and trigger.arguments[place].head == "t":
             time = trigger.arguments[1 - place]
-            value = quantities.value(time)
+            value = quantities.sections.value(time)
             # A parameter might be set to the start, where `at` would fire and this would not.
             sure = trigger.head == "==" or not (true_before and names_in(time))
-            if value is not None and quantities.start < value < math.inf and sure:
+            if value is not None and quantities.sections.start < value < math.inf and sure:
                 return time
     return None
 
@@ -122,16 +122,14 @@ def _assignments(quantities: Quantities, element: Any, span: Span) -> dict[str, 
         raise span.error("this assigns to one id twice. Remove one of the assignments.")
     for key in given:
         quantities.require(key, span)
-        if quantities.names[key] in quantities.define:
+        if quantities.names[key] in quantities.sections.define:
             raise span.error(f"an assignment rule sets '{key}' already. Remove one of the two.")
-        if quantities.is_concentration(key):
-            if _inputs(quantities, [quantities.size_of(key)]) & {
-                quantities.names.get(x) for x in given
-            }:
-                raise span.error(
-                    f"setting the concentration '{key}' together with the size of its compartment "
-                    "is not supported. Use an event for each."
-                )
+        size = [quantities.size_of(key)] if quantities.is_concentration(key) else []
+        if not _inputs(quantities, size).isdisjoint(map(quantities.names.get, given)):
+            raise span.error(
+                f"setting the concentration '{key}' together with the size of its compartment "
+                "is not supported. Use an event for each."
+            )
     return {
         quantities.names[key]: quantities.as_amount(key, quantities.math(x, span))
         for key, x in given.items()

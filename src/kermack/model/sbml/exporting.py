@@ -27,7 +27,7 @@ from kermack.model.nodes import (
 )
 from kermack.model.rewrite import Unroller, rewrite
 from kermack.model.sbml.document import library
-from kermack.model.sbml.settings import write_settings
+from kermack.model.sbml.settings import printable, write_settings
 from kermack.model.sbml.triggers import write_events
 from kermack.model.sbml.writing import MathWriter
 from kermack.model.sites import Sites
@@ -36,7 +36,7 @@ from kermack.model.starting import resolved, starting_values
 from kermack.model.syntax import Span
 
 MOST_ELEMENTS = 5000
-MOST_SERIES_ROWS = 2000
+MOST_SERIES_ROWS = 1000
 
 
 def sbml_from(model: Model, scenario: str | None = None) -> str:
@@ -47,22 +47,19 @@ def sbml_from(model: Model, scenario: str | None = None) -> str:
     target, spec = document.createModel(), network.spec
     writer = MathWriter(spec, resolved(network, starting_values(network)))
     unroll = Unroller()
-    target.setName(_printable(model.name))
+    target.setName(printable(model.name))
     if spec.doc:
-        doc = html.escape(_printable(spec.doc), quote=False)
+        doc = html.escape(printable(spec.doc), quote=False)
         target.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{doc}</p>')
     write_settings(target, spec)
     _write_quantities(target, network, scope, writer, unroll)
+    signed = spec.boundary == "none" or any(flow.reversible for flow in network.flows)
     for flow in network.flows:
         for site in range(flow.size):
-            _write_reaction(target, flow, site, writer, unroll)
+            _write_reaction(target, flow, site, writer, unroll, signed)
     write_events(target, network, scope, writer, unroll)
     _warn_of_losses(network)
     return str(libsbml.writeSBMLToString(document))
-
-
-def _printable(text: str) -> str:
-    return "".join(x if x.isprintable() else " " for x in text)
 
 
 def _refuse_unsupported(network: Network) -> None:
@@ -72,8 +69,8 @@ def _refuse_unsupported(network: Network) -> None:
             f"SBML has no noise, so '{noise.array.name}' cannot be exported. Export a copy of the "
             f"model with {noise.mean:g} in its place."
         )
-    stored = sum(array.size for array in network.arrays.values())
-    if (size := stored + sum(x.size for x in (*network.flows, *network.events))) > MOST_ELEMENTS:
+    size = sum(x.size for x in network.arrays.values()) + sum(x.size for x in network.flows)
+    if (size := size + sum(x.size for x in network.events)) > MOST_ELEMENTS:
         raise Span(spec.source).error(
             f"SBML has no dimensions, and written out this model has {size:,} values, transitions "
             f"and events. The limit is {MOST_ELEMENTS:,}. Export a model with fewer strata."
@@ -178,7 +175,7 @@ def _write_quantities(
 def _identify(element: Any, key: str, label: str, constant: bool | None = None) -> None:
     element.setId(key)
     if label != key:
-        element.setName(_printable(label))
+        element.setName(printable(label))
     if constant is not None:
         element.setConstant(constant)
 
@@ -191,8 +188,9 @@ def _write_rule(target: Any, key: str, label: str, math: Any) -> None:
 
 
 def _write_reaction(
-    target: Any, flow: Flow, site: int, writer: MathWriter, unroll: Unroller
+    target: Any, flow: Flow, site: int, writer: MathWriter, unroll: Unroller, signed: bool
 ) -> None:
+    """`signed` says whether compartments can fall below 0."""
     reaction, label = target.createReaction(), flow.sites.describe(flow.name, site)
     _identify(reaction, writer.new_id(label), label)
     reaction.setReversible(flow.reversible)
@@ -209,7 +207,7 @@ def _write_reaction(
                 reference.setConstant(True)
     rate = unroll(flow.rate, site)
     if not flow.reversible:  # SBML does not stop a reaction whose left side is empty
-        needed = (x > 0 for x in left if not _vanishes(rate, x))
+        needed = (x > 0 for x in left if signed or not _vanishes(rate, x))
         rate = where(reduce(Node.__and__, needed, TRUE), rate, 0)
     math = writer.math(rate)
     reaction.createKineticLaw().setMath(math)

@@ -31,7 +31,7 @@ def _translated(model: Any, source: str) -> str:
     keys = ({"name": name} if name else {}) | read_settings(model)
     start = keys.get("time", {}).get("start")
     quantities = Quantities(model, source, start if isinstance(start, float) else 0.0)
-    if not quantities.compartments:
+    if not quantities.sections.compartments:
         raise Span(source).error(
             "nothing here can flow. A model needs a species that is neither constant nor on the "
             "boundary, or a rate rule."
@@ -45,12 +45,12 @@ def _translated(model: Any, source: str) -> str:
     keys |= {
         "parameters": {
             name: {"value": as_toml(x), "doc": doc}
-            if (doc := quantities.docs.get(name))
+            if (doc := quantities.sections.docs.get(name))
             else as_toml(x)
-            for name, x in quantities.parameters.items()
+            for name, x in quantities.sections.parameters.items()
         },
-        "compartments": {name: as_toml(x) for name, x in quantities.compartments.items()},
-        "define": {name: as_toml(x) for name, x in quantities.define.items()},
+        "compartments": {name: as_toml(x) for name, x in quantities.sections.compartments.items()},
+        "define": {name: as_toml(x) for name, x in quantities.sections.define.items()},
         "transitions": transitions,
     }
     renamed = [
@@ -78,7 +78,7 @@ def _refuse_unsupported(model: Any, source: str) -> None:
 
 def _starts_whole(quantities: Quantities) -> bool:
     """Whether the initial amounts look like counts of individuals."""
-    amounts = map(quantities.value_at_start, quantities.compartments)
+    amounts = map(quantities.sections.value_at_start, quantities.sections.compartments)
     return all(x is None or abs(x - round(x, 0)) <= 1e-12 * abs(x) for x in amounts)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from kermack.errors import suggestion
 from kermack.model.sbml.document import library
-from kermack.model.sbml.formulas import Formula, call, joined
+from kermack.model.sbml.formulas import Formula, call, joined, substituted
 from kermack.model.syntax import Span
 
 MOST_PARTS = 500_000
@@ -61,7 +61,7 @@ class MathReader:
     def __init__(self, model: Any, time: Formula) -> None:
         self._libsbml, self._time, self._parts = library(), time, 0
         self._functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
-        self._calling: list[str] = []
+        self._bodies: dict[str, Formula | None] = {}  # None while it is being read
 
     def read(self, node: Any, span: Span, meaning: Callable[[str], Formula]) -> Formula:
         """`meaning` gives what each SBML id stands for."""
@@ -91,11 +91,11 @@ class MathReader:
             return meaning(node.getName())
         if kind == libsbml.AST_NAME_TIME:
             return self._time
-        # A <csymbol> goes by whatever name the file gives it.
-        symbols = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
-        name = symbols.get(kind) or (
-            node.getOperatorName() if node.isOperator() else node.getName()
-        )
+        # A node's own name is however the file spelled it: Level 1 has "log" for the natural one.
+        standard = node if kind == libsbml.AST_FUNCTION else libsbml.ASTNode(kind)
+        name = standard.getOperatorName() if node.isOperator() else standard.getName()
+        if name is None or kind == libsbml.AST_LAMBDA:
+            raise span.error("the MathML has an empty <apply> or a stray <lambda>. Remove it.")
         arguments = [self._read(x, span, meaning) for x in _operands(node)]
         if kind == libsbml.AST_FUNCTION:
             return self._function(name, arguments, span)
@@ -109,25 +109,31 @@ class MathReader:
     def _function(self, name: str, arguments: list[Formula], span: Span) -> Formula:
         if name not in self._functions:
             raise span.error(f"unknown function '{name}'. {suggestion(name, self._functions)}")
-        if name in self._calling:
+        if (wanted := self._functions[name].getNumArguments()) != len(arguments):
+            raise span.error(
+                f"'{name}' takes {wanted} argument{'s' * (wanted != 1)}, not {len(arguments)}."
+            )
+        if name not in self._bodies:
+            self._bodies[name] = None
+            self._bodies[name] = self._body(name, span)
+        if (body := self._bodies[name]) is None:
             raise span.error(f"the function '{name}' calls itself, which SBML does not allow.")
+        self._spend(body.size, span)
+        return substituted(body, lambda x: arguments[int(x)] if x.isdigit() else Formula(x))
+
+    def _body(self, name: str, span: Span) -> Formula:
+        """A function's formula, in which the arguments are named "0", "1" and so on."""
         function = self._functions[name]
         formal = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         if function.getBody() is None:
             raise span.error(f"the function '{name}' has no body. Give it a formula.")
-        if len(formal) != len(arguments):
-            raise span.error(f"'{name}' takes {len(formal)} arguments, not {len(arguments)}.")
-        given = dict(zip(formal, arguments, strict=True))
 
         def argument(word: str) -> Formula:
-            if word not in given:
+            if word not in formal:
                 raise span.error(f"the function '{name}' uses '{word}'. Make that an argument.")
-            return given[word]
+            return Formula(str(formal.index(word)))
 
-        self._calling.append(name)
-        body = self._read(function.getBody(), span, argument)
-        self._calling.pop()
-        return body
+        return self._read(function.getBody(), span, argument)
 
 
 def _operands(node: Any) -> list[Any]:

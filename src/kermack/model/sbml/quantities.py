@@ -5,27 +5,23 @@ A species is always held as an amount. Where SBML means its concentration, that 
 
 from __future__ import annotations
 
-import graphlib
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from kermack.errors import ModelError, suggestion
 from kermack.model.reading import _RESERVED
-from kermack.model.sbml.formulas import Formula, call, canceled, names_in, substituted, value_of
+from kermack.model.sbml.formulas import Formula, call, canceled
 from kermack.model.sbml.mathml import MathReader
+from kermack.model.sbml.sections import Sections
 from kermack.model.syntax import Span
 
 
 class Quantities:
-    """`parameters`, `compartments` and `define` go by Kermack's names; the rest by SBML's ids."""
+    """A `key` is an id in SBML, and a `name` is what stands for it in `sections`."""
 
     def __init__(self, model: Any, source: str, start: float) -> None:
-        self.model, self.source, self.start = model, source, start
-        self.parameters: dict[str, Formula] = {}
-        self.compartments: dict[str, Formula] = {}
-        self.define: dict[str, Formula] = {}
-        self.docs: dict[str, str] = {}
+        self.model, self.source = model, source
         self.species = {x.getId(): x for x in model.getListOfSpecies()}
         self.reactions = {x.getId(): x for x in model.getListOfReactions()}
         self.rules = self._by_target(model.getListOfRules(), "getVariable")
@@ -34,29 +30,23 @@ class Quantities:
             x.getVariable() for e in model.getListOfEvents() for x in e.getListOfEventAssignments()
         }
         self._elements = self._declared()
-        self._taken = {*_RESERVED, *self._elements, *self.reactions}
+        self.sections = Sections((*_RESERVED, *self._elements, *self.reactions), start)
         self.names = {
-            x: self.fresh(x + "_") if x in _RESERVED else x
+            x: self.sections.fresh(x + "_") if x in _RESERVED else x
             for x in (*self._elements, *self.reactions)
         }
-        self.set_by_events = {self.names[x] for x in self._assigned if x in self._elements}
+        self.sections.set_by_events = {self.names[x] for x in self._assigned if x in self._elements}
         self.sizes = {self.names[x.getId()] for x in model.getListOfCompartments()}
         time = call("-", Formula("t"), start) if start else Formula("t")
         self._math = MathReader(model, time)
         self._rates: dict[str, Formula] = {}
         self._rate_names: dict[str, Formula] = {}
-        self._at_start: dict[str, Formula] = {"t": Formula(start)}
-        self._values: dict[tuple[str, str | None], float | None] = {}
-        self._varies: dict[str, bool] = {"t": True, "pi": False}
-        self._starts: dict[str, float | None] = {"t": start, "pi": math.pi}
         for target, element in (*self.rules.items(), *self._initial.items()):
             self.require(target, self.span(element))
         for key, element in self._elements.items():
             self._sort(key, element)
-        self._refuse_circles()
-        for name in list(self.parameters):
-            value = substituted(self.parameters[name], self._frozen)
-            self.parameters[name] = self._at_start.get(name, value)
+        self.sections.refuse_circles(source)
+        self.sections.freeze_parameters()
 
     def span(self, element: Any) -> Span:
         """Where an element stands, such as `flu.xml, line 40, reaction 'infection'`."""
@@ -65,12 +55,6 @@ class Quantities:
             f"{self.source}, line {element.getLine()}, {element.getElementName()}"
             + f" '{label}'" * bool(label)
         )
-
-    def fresh(self, wanted: str) -> str:
-        while wanted in self._taken:
-            wanted += "_"
-        self._taken.add(wanted)
-        return wanted
 
     def require(self, key: str, span: Span) -> None:
         if key not in self._elements:
@@ -115,7 +99,8 @@ class Quantities:
             value = element.getInitialConcentration()
             return float(value) if element.isSetInitialConcentration() else None
         if element.getElementName() == "compartment":
-            value = element.getSize() if element.isSetSize() else math.nan
+            stated = element.isSetSize() or element.getLevel() == 1  # which has a default
+            value = element.getSize() if stated else math.nan
         elif element.getElementName() == "parameter":
             value = element.getValue() if element.isSetValue() else math.nan
         else:
@@ -130,7 +115,7 @@ class Quantities:
     def _sort(self, key: str, element: Any) -> None:
         name, rule = self.names[key], self.rules.get(key)
         if rule is not None and rule.isAssignment():
-            self.define[name] = self.as_amount(key, self.math(rule))
+            self.sections.define[name] = self.as_amount(key, self.math(rule))
             return
         stated = self._stated(key)
         if key in self._initial:
@@ -146,9 +131,9 @@ class Quantities:
         else:
             value = Formula(stated)
         moves = rule is not None or self.reacts(key)
-        (self.compartments if moves else self.parameters)[name] = value
+        (self.sections.compartments if moves else self.sections.parameters)[name] = value
         if element.getName() not in ("", key, key.replace("_", " ")):
-            self.docs[name] = element.getName()
+            self.sections.docs[name] = element.getName()
 
     def reacts(self, key: str) -> bool:
         """Whether reactions may change it."""
@@ -177,9 +162,9 @@ class Quantities:
         """What an id stands for in a formula."""
         if key in self.reactions:
             if key not in self._rate_names:
-                name = self.fresh(f"{key}_rate")
+                name = self.sections.fresh(f"{key}_rate")
                 self._rate_names[key] = Formula(name)
-                self.define[name] = self.rate(key)
+                self.sections.define[name] = self.rate(key)
             return self._rate_names[key]
         self.require(key, span)
         if not self.is_target(key):
@@ -207,64 +192,10 @@ class Quantities:
             for x in map(law.getParameter, range(law.getNumParameters())):
                 if not x.isSetValue():
                     raise span.error(f"the local parameter '{x.getId()}' has no value.")
-                name = self.fresh(f"{key}_{x.getId()}")
-                self.parameters[name], local[x.getId()] = Formula(x.getValue()), Formula(name)
+                name = self.sections.fresh(f"{key}_{x.getId()}")
+                self.sections.parameters[name], local[x.getId()] = (
+                    Formula(x.getValue()),
+                    Formula(name),
+                )
             self._rates[key] = canceled(self.math(law, span, local), self.sizes)
         return self._rates[key]
-
-    def formula_of(self, name: str) -> Formula:
-        return self.define.get(name) or self.parameters.get(name) or self.compartments[name]
-
-    def _refuse_circles(self) -> None:
-        sections = {**self.parameters, **self.compartments, **self.define}
-        try:
-            graphlib.TopologicalSorter({k: names_in(x) for k, x in sections.items()}).prepare()
-        except graphlib.CycleError as error:
-            chain = " uses ".join(error.args[1][::-1][:12])
-            raise Span(self.source).error(
-                f"rules or initial assignments go in a circle: {chain}. Give one of them a value."
-            ) from None
-
-    def varies(self, name: str) -> bool:
-        if name not in self._varies:
-            self._varies[name] = (
-                any(map(self.varies, names_in(self.define[name])))
-                if name in self.define
-                else name in self.compartments or name in self.set_by_events
-            )
-        return self._varies[name]
-
-    def _frozen(self, name: str) -> Formula:
-        """The value at the start. SBML assigns once, whereas a parameter follows what it uses."""
-        if not self.varies(name):
-            return Formula(name)
-        if name not in self._at_start:
-            value = substituted(self.formula_of(name), self._frozen)
-            held = self.fresh(f"{name}_initial")
-            self.parameters[held], self._at_start[name] = value, Formula(held)
-            if name not in self.define:
-                section = self.parameters if name in self.parameters else self.compartments
-                section[name] = Formula(held)
-        return self._at_start[name]
-
-    def value(self, formula: Formula, empty: str | None = None) -> float | None:
-        """The value, if it is the same throughout a run, or whenever `empty` holds nothing."""
-
-        def known(name: str) -> float | None:
-            if name in (empty, "t", "pi"):
-                return 0.0 if name == empty else math.pi if name == "pi" else None
-            if name not in self.define and self.varies(name):
-                return None
-            if (name, empty) not in self._values:
-                found = self.value(self.formula_of(name), empty)
-                # A rate that is 0 through a parameter is so only until the user sets that.
-                accident = empty and found == 0 and name in self.parameters
-                self._values[name, empty] = None if accident else found
-            return self._values[name, empty]
-
-        return value_of(formula, known)
-
-    def value_at_start(self, name: str) -> float | None:
-        if name not in self._starts:
-            self._starts[name] = value_of(self.formula_of(name), self.value_at_start)
-        return self._starts[name]

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from kermack.errors import listing, warn
-from kermack.model.sbml.formulas import COMPARISONS, Formula, call, joined, names_in
+from kermack.model.sbml.formulas import COMPARISONS, Formula, call, canceled, joined, names_in
 from kermack.model.sbml.quantities import Quantities
+from kermack.model.sbml.sections import Sections
 
 _NEVER_NEGATIVE = ("exp", "abs", "sqrt", "and", "or", "not", *COMPARISONS)
 _KEEP_SIGN = ("+", "*", "/", "min", "max", "floor", "ceil", "tanh")
@@ -35,23 +36,24 @@ class _Reaction:
 
 def transitions_of(quantities: Quantities) -> tuple[dict[str, str], bool]:
     """The transitions, and whether they can be read only as differential equations."""
+    sections = quantities.sections
     net = [_rate_rule(quantities, key, x) for key, x in quantities.rules.items() if x.isRate()]
     whole: list[_Reaction] = []
     for key in quantities.reactions:
         for reaction, counted in _read(quantities, key):
             (whole if counted else net).append(reaction)
-    signs = _Signs(quantities)
+    signs = _Signs(sections, quantities.sizes)
     one_way = {x.name: signs.one_way(x) for x in whole}
     net += [x for x in whole if not one_way[x.name]]
-    if net:
+    if net or any((sections.value_at_start(x) or 0) < 0 for x in sections.compartments):
         # An amount may now fall below 0, where SBML's reactions run on and `->` would stop. The
         # causes come first, so that a method that refuses the model points at one.
         return {x.name: x.written("<->") for x in (*net, *whole)}, True
-    parts = [_unguarded(quantities, part) for x in whole for part in one_way[x.name]]
-    if stopping := [x for x in parts if _runs_on_empty(quantities, x)]:
+    parts = [_unguarded(sections, part) for x in whole for part in one_way[x.name]]
+    if stopping := [x for x in parts if _runs_on_empty(sections, x)]:
         warn(
             f"{quantities.source}: the rate of {listing(x.name for x in stopping)} may not be 0 "
-            f"when a reactant, such as '{_runs_on_empty(quantities, stopping[0])[0]}', is used up. "
+            f"when a reactant, such as '{_runs_on_empty(sections, stopping[0])[0]}', is used up. "
             "Kermack stops a reaction there, whereas SBML lets the amount fall below 0. For "
             "that, convert the file to TOML and write '<->' for '->'."
         )
@@ -65,12 +67,14 @@ def _rate_rule(quantities: Quantities, key: str, rule: Any) -> _Reaction:
         home = quantities.species[key].getCompartment()
         if (growth := quantities.rules.get(home)) is not None and growth.isRate():
             rate = call("+", rate, call("*", quantities.symbol(key, span), quantities.math(growth)))
-        elif growth is not None and quantities.varies(quantities.names[home]):
+        elif growth is not None and quantities.sections.varies(quantities.names[home]):
             raise span.error(
                 f"a rate rule for a concentration is not supported while an assignment rule "
                 f"changes the size of '{home}'. Write the rule for the amount."
             )
-    return _Reaction(quantities.fresh(f"{key}_change"), Counter(), Counter([name]), rate, True)
+    return _Reaction(
+        quantities.sections.fresh(f"{key}_change"), Counter(), Counter([name]), rate, True
+    )
 
 
 def _read(quantities: Quantities, key: str) -> Iterator[tuple[_Reaction, bool]]:
@@ -87,13 +91,11 @@ def _read(quantities: Quantities, key: str) -> Iterator[tuple[_Reaction, bool]]:
                 raise span.error(f"there is no species '{species}'. Declare it, or remove it here.")
             if quantities.reacts(species):
                 if species in quantities.rules:
-                    raise span.error(
-                        f"a rule sets '{species}' too. Make it a boundary species, or drop the rule."
-                    )
+                    raise span.error(f"a rule sets '{species}' too. Make it a boundary species.")
                 terms.append((side, quantities.names[species], _count(quantities, reference)))
     terms = [x for x in terms if x[2].head != 0]
     if not terms:  # it changes nothing, but its rate can still be recorded
-        quantities.define[name] = rate
+        quantities.sections.define[name] = rate
     elif all(isinstance(x.head, float) and x.head % 1 == 0 < x.head <= 1e9 for _, _, x in terms):
         left, right = sides = Counter[str](), Counter[str]()
         for side, species, count in terms:
@@ -104,7 +106,10 @@ def _read(quantities: Quantities, key: str) -> Iterator[tuple[_Reaction, bool]]:
             left, right = sides = Counter[str](), Counter[str]()
             sides[side][species] = 1
             share = call("*", count, quantities.symbol(key, span))
-            yield _Reaction(quantities.fresh(f"{key}_{species}"), left, right, share, True), False
+            yield (
+                _Reaction(quantities.sections.fresh(f"{key}_{species}"), left, right, share, True),
+                False,
+            )
 
 
 def _count(quantities: Quantities, reference: Any) -> Formula:
@@ -118,22 +123,22 @@ def _count(quantities: Quantities, reference: Any) -> Formula:
         raise span.error(f"'{reference.getSpecies()}' has no stoichiometry. Give it one.")
     else:
         count = Formula(reference.getStoichiometry() / reference.getDenominator())
-    if not names_in(count) and (value := quantities.value(count)) is not None:
+    if not names_in(count) and (value := quantities.sections.value(count)) is not None:
         count = Formula(value)
     species = quantities.species[reference.getSpecies()]
     factor = species.getConversionFactor() or quantities.model.getConversionFactor()
     return call("*", count, quantities.symbol(factor, span)) if factor else count
 
 
-def _runs_on_empty(quantities: Quantities, reaction: _Reaction) -> list[str]:
+def _runs_on_empty(sections: Sections, reaction: _Reaction) -> list[str]:
     """What the reaction uses up without being sure to stop."""
-    return [x for x in reaction.left - reaction.right if quantities.value(reaction.rate, x) != 0]
+    return [x for x in reaction.left - reaction.right if sections.value(reaction.rate, x) != 0]
 
 
-def _unguarded(quantities: Quantities, reaction: _Reaction) -> _Reaction:
+def _unguarded(sections: Sections, reaction: _Reaction) -> _Reaction:
     """The reaction with no catalyst on its left that would stop it where SBML does not."""
     used_up = reaction.left - reaction.right
-    harmless = Counter(x for x in reaction.left if quantities.value(reaction.rate, x) == 0)
+    harmless = Counter(x for x in reaction.left if sections.value(reaction.rate, x) == 0)
     spare = reaction.left - (used_up | harmless)
     left, right = reaction.left - spare, reaction.right - spare
     return (
@@ -144,8 +149,8 @@ def _unguarded(quantities: Quantities, reaction: _Reaction) -> _Reaction:
 class _Signs:
     """Splits net rates. A sign that proves wrong in a run stops it, as a negative rate."""
 
-    def __init__(self, quantities: Quantities) -> None:
-        self._quantities = quantities
+    def __init__(self, sections: Sections, sizes: set[str]) -> None:
+        self._sections, self._sizes = sections, sizes
         self._never_negative = functools.cache(self._judge)
 
     def one_way(self, reaction: _Reaction) -> list[_Reaction]:
@@ -154,27 +159,24 @@ class _Signs:
             return [reaction]
         if (rates := self._split(reaction.rate)) is None:
             return []
-        quantities, name, left, right = (
-            self._quantities,
-            reaction.name,
-            reaction.left,
-            reaction.right,
-        )
+        sections, name = self._sections, reaction.name
+        left, right = reaction.left, reaction.right
+        forward, backward = (canceled(x, self._sizes) for x in rates)
         parts = [
-            _Reaction(name, left, right, rates[0], False),
-            _Reaction(quantities.fresh(f"{name}_reverse"), right, left, rates[1], False),
+            _Reaction(name, left, right, forward, False),
+            _Reaction(sections.fresh(f"{name}_reverse"), right, left, backward, False),
         ]
-        return [] if any(_runs_on_empty(quantities, x) for x in parts) else parts
+        return [] if any(_runs_on_empty(sections, x) for x in parts) else parts
 
     def _judge(self, formula: Formula) -> bool:
         head, arguments = formula.head, formula.arguments
-        if (value := self._quantities.value(formula)) is not None:
+        if (value := self._sections.value(formula)) is not None:
             return value >= 0
         if not arguments:
             if head == "t":
-                return self._quantities.start >= 0
-            held = head in self._quantities.compartments
-            return held or self._never_negative(self._quantities.formula_of(str(head)))
+                return self._sections.start >= 0
+            held = head in self._sections.compartments
+            return held or self._never_negative(self._sections.formula_of(str(head)))
         decisive = {"^": arguments[:1], "where": arguments[1:]} | dict.fromkeys(
             _KEEP_SIGN, arguments
         )

@@ -1,4 +1,4 @@
-"""A model's clock and default method. SBML has a place for the unit; the rest is an annotation."""
+"""A model's clock, doc and default method, which travel in an annotation of Kermack's own."""
 
 from __future__ import annotations
 
@@ -15,10 +15,19 @@ from kermack.model.timing import SECONDS
 _NAMESPACE = "urn:kermack:settings"
 
 
+def printable(text: str) -> str:
+    """Text that XML can hold."""
+    return "".join(x if x.isprintable() else " " for x in text)
+
+
 def write_settings(model: Any, spec: Spec) -> None:
     time = spec.time
-    given = {"unit": time.unit, "start": time.origin or time.start, "every": time.every}
-    given |= {"dt": time.dt, "method": spec.method}
+    given: dict[str, object] = {
+        "unit": time.unit,
+        "start": time.origin or time.start,
+        "every": time.every,
+    }
+    given |= {"dt": time.dt, "method": spec.method, "doc": printable(spec.doc)}
     stated = {key: x for key, x in given.items() if x}
     stated |= {} if time.until is None else {"until": time.until}
     attributes = " ".join(f"{key}={quoteattr(str(x))}" for key, x in stated.items())
@@ -34,13 +43,17 @@ def write_settings(model: Any, spec: Spec) -> None:
 
 
 def read_settings(model: Any) -> dict[str, Any]:
-    """The keys `time` and `method`, as far as the file gives them. Their reader checks them."""
+    """The keys `doc`, `method` and `time`, unchecked, as far as the file gives them."""
     time: dict[str, Any] = {"unit": unit} if (unit := _unit(model)) else {}
+    keys: dict[str, Any] = {}
     annotation = model.getAnnotation()
     for child in map(annotation.getChild, range(annotation.getNumChildren())) if annotation else ():
         for place in range(child.getAttributesLength()) if child.getURI() == _NAMESPACE else ():
-            time[child.getAttrName(place)] = _typed(child.getAttrValue(place))
-    keys = {"method": time.pop("method")} if "method" in time else {}
+            key, text = child.getAttrName(place), child.getAttrValue(place)
+            if key in ("doc", "method"):
+                keys[key] = text
+            else:
+                time[key] = _typed(text)
     return keys | {"time": time} if time else keys
 
 
