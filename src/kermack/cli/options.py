@@ -34,6 +34,12 @@ Replicates = Annotated[int, Option("-n", "--replicates", metavar="N", help="How 
 Seed = Annotated[int | None, text_option("--seed", "N", "Drawn and reported if not given.")]
 Scenario = Annotated[str | None, text_option("--scenario", "NAME", "One of the model's scenarios.")]
 Threads = Annotated[int | None, text_option("--threads", "N", "The default is every core.")]
+Tolerance = Annotated[
+    float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
+]
+MaxEvents = Annotated[
+    float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
+]
 Plot = Annotated[Path | None, text_option("--plot", "FILE", "Write a figure: .png, .svg or .pdf.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 

@@ -44,15 +44,11 @@ def command(
     check_step: Annotated[
         bool, Option("--check-step", help="Run again at half the step, and compare.")
     ] = False,
-    tolerance: Annotated[
-        float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
-    ] = None,
+    tolerance: options.Tolerance = None,
     noise_dt: Annotated[
         str | None, text_option("--noise-dt", "TIME", "The step of the underlying Brownian path.")
     ] = None,
-    max_events: Annotated[
-        float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
-    ] = None,
+    max_events: options.MaxEvents = None,
     threads: options.Threads = None,
     output: Annotated[
         Path | None,

@@ -16,7 +16,7 @@ import numpy as np
 
 from kermack.errors import ModelError, listing
 from kermack.model.network import Flow, Network
-from kermack.model.nodes import Array, Floats, Uses, arrays_in
+from kermack.model.nodes import Array, Floats, arrays_in
 from kermack.model.numeric import evaluate
 from kermack.model.starting import resolved, starting_values
 
@@ -136,6 +136,7 @@ class _Probe:
     values: dict[Array, Floats]
     times: Floats
     crowd: float
+    changing: frozenset[Array]  # a compartment that no transition changes acts as a parameter
 
     @staticmethod
     def of(network: Network) -> _Probe:
@@ -145,17 +146,19 @@ class _Probe:
             array = network.arrays[name]
             if array.keys is None:
                 values[array] = np.where(values[array] == 0, 1e-3, values[array])
-        values |= {x: np.zeros(x.size) for x in network.compartments}
+        changing = frozenset(held.array for flow in network.flows for held, _ in flow.changes)
+        values |= {x: np.zeros(x.size) for x in changing}
         values |= {x.array: np.full(x.array.size, float(x.mean)) for x in network.noises}
         time = network.spec.time
         span = 1.0 if time.until is None else time.until - time.start
         shares = np.arange(16) * 0.618034 % 1  # uneven, so as not to beat with a season
-        return _Probe(values, time.start + span * shares, crowd)
+        return _Probe(values, time.start + span * shares, crowd, changing)
 
     def rate(self, flow: Flow, held: dict[Array, float]) -> Floats:
         state = {array: np.full(array.size, amount) for array, amount in held.items()}
         rates: Floats = evaluate(flow.rate, self.values | state, self.times)
-        return np.where(np.isfinite(rates), rates, 0)
+        # A rate divided by a total that is empty here is infinite, which still counts as a rise.
+        return np.clip(np.where(np.isnan(rates), 0, rates), -1e300, 1e300)
 
 
 def _link(flow: Flow, probe: _Probe) -> _Link:
@@ -163,7 +166,7 @@ def _link(flow: Flow, probe: _Probe) -> _Link:
     for held, change in flow.changes:
         net[held.array.name] += change
     used = {held.array: probe.crowd for held, change in flow.changes if change < 0}
-    candidates = [x for x in arrays_in([flow.rate]) if x.kind == Uses.STATE and x not in used]
+    candidates = [x for x in arrays_in([flow.rate]) if x in probe.changing and x not in used]
     alone = probe.rate(flow, used) if candidates else np.zeros(1)
     drivers = (
         x.name
