@@ -196,6 +196,7 @@ def _runs(**options):
         (lambda: km.spread("two-towns", runs=[1]), "result of simulate"),
         (lambda: km.spread("two-towns", runs=_runs(record="R")), r"record=\['I', 'infection'\]"),
         (lambda: km.spread("two-towns", runs=_runs(times=[5, 6, 7])), "model's start"),
+        (lambda: km.spread("two-towns", runs=_runs().pipe(lambda x: x.assign(I=x.I + 5))), "other"),
         (lambda: km.spread("two-towns", runs=_runs().isel(town=[1, 0])), "cut along 'town'"),
         (lambda: km.spread("two-towns", runs=_runs(sweep={"beta": [1, 2]})), "several values"),
     ],

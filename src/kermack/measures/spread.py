@@ -106,8 +106,10 @@ def spread(
     random = request.method.emit is not None
     count = _replicates(replicates, patches, request)
     threads = usable_cores() if threads is None else min(whole_number(threads, "threads", 1), 1024)
-    fine = spread_runs.refined(request, tolerance=None if random else tolerance, **shared)
+    fine = spread_runs.refined(request, None if random else tolerance, **shared)
     reader = _Reader.of(patches, fine, threshold, major)
+    if runs is not None:
+        spread_runs.check_first_cases(runs, patches, reader.values)
 
     silent = callable(progress) and random  # a function hears of the runs alone
     with progress_bar("Solving the ODE", False if silent else progress) as report:
@@ -227,6 +229,11 @@ def _result(
     if random and request.method.approximation:
         notes.append(
             f"Method '{request.method.name}' approximates: {request.method.approximation}."
+        )
+    if request.method.name == "langevin":
+        notes.append(
+            "Diffusion makes up cases in patches that have next to none, so arrivals come far too "
+            "early and fronts run far too fast. Use 'exact', 'tau' or 'binomial'."
         )
     attributes = {
         "name": request.model.name, "method": request.method.name, "replicates": len(runs.major),

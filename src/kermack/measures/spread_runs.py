@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 BATCH_VALUES = 8_000_000
 _FINE_VALUES, _FINE_OUTPUTS = 4_000_000, 1000  # for the ODE
+_LARGE = 4000  # values at each output
 
 
 def batch_size(request: Request) -> int:
@@ -48,14 +49,17 @@ def simulated(
         yield as_dataset(batch, run(batch, threads, advance))
 
 
-def refined(request: Request, **options: Any) -> Request:
+def refined(request: Request, tolerance: float | None, **options: Any) -> Request:
     """The ODE of the same model, with as many more outputs as are cheap."""
     times = request.times
+    if tolerance is None and request.plan.output_size > _LARGE:
+        tolerance = 1e-6  # a third of the work, and it moves a front's speed by about 0.002%
     affordable = _FINE_VALUES // (len(times) * request.plan.output_size)
     parts = max(1, min(affordable, max(2, math.ceil(_FINE_OUTPUTS / len(times)))))
     steps = np.arange((len(times) - 1) * parts + 1) / parts
     fine = np.interp(steps, np.arange(len(times)), times)
-    return replace(prepare(request.model, method="ode", times=times, seed=0, **options), times=fine)
+    ode = prepare(request.model, method="ode", times=times, seed=0, tolerance=tolerance, **options)
+    return replace(ode, times=fine)
 
 
 def check_runs(runs: xr.Dataset, model: Model) -> None:
@@ -89,6 +93,18 @@ def check_contents(runs: xr.Dataset, patches: Patches) -> list[str]:
         f"changes them. For exact counts, simulate with record={needed}."
     )
     return [] if counted else [guess]
+
+
+def check_first_cases(runs: xr.Dataset, patches: Patches, values: Mapping[Array, Floats]) -> None:
+    """Runs do not state a large array that was laid over the model, but may show it."""
+    shown = patches.curves(runs.isel(replicate=[0], time=[0]))[0].ravel()
+    rounding = sum(x.size for x in patches.infected) / patches.axis.size / 2
+    expected = patches.total(values, patches.infected)
+    if not patches.network.events and not np.allclose(shown, expected, atol=rounding):
+        raise ModelError(
+            "runs start from other cases than the model does, so its ODE would not match them. "
+            "Let spread make the runs: spread(model, parameters=...)."
+        )
 
 
 def parameters_of(runs: xr.Dataset, network: Network) -> tuple[dict[str, Any], list[str]]:

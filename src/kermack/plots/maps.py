@@ -75,6 +75,8 @@ def _moving_bars(panel: Axes, strata: Strata, values: Floats) -> Callable[[Float
     edges = np.arange(count + 1) - 0.5
     bars = panel.stairs(values[0], edges, orientation="horizontal", fill=True)
     bars.set_color(style.color("I" if strata.label == "Infected" else strata.label))
+    if count <= _MOST_BARS:
+        panel.hlines(edges, 0, 1, color="white", linewidth=4, transform=panel.get_yaxis_transform())
     ticks = np.arange(0, count, -(-count // _MOST_BARS))
     panel.set_yticks(ticks, map(strata.name, ticks), fontsize="small")
     panel.set(xlim=(*_scale(values).values(),), ylim=(edges[-1], edges[0]))

@@ -132,7 +132,8 @@ def draw_curves(panel: Axes, source: Strata) -> None:
         heading = style.literal(", ".join(source.axes))
         panel.legend(lines, map(source.name, range(count)), title=heading, frameon=False)
     else:
-        shown = np.linspace(0, count - 1, min(count, _MOST_CURVES)).round().astype(int)
+        most = _MOST_CURVES if source.lattice else 5 * _MOST_CURVES  # cells are much alike
+        shown = np.linspace(0, count - 1, min(count, most)).round().astype(int)
         curves = np.median(values[..., shown], axis=0).T
         paths = [np.column_stack([source.times, x]) for x in curves]
         peaks = source.times[curves.argmax(axis=1)]

@@ -93,7 +93,7 @@ def _draw_arrivals(panel: Axes, result: Spread) -> None:
     panel.set(xlabel=style.time_label(about["unit"]), ylabel=style.literal(about["across"]))
     panel.set_ylim(len(rows) - 0.5, -0.5)
     panel.set_title("When infection arrives, and when it peaks", fontsize="medium")
-    panel.legend(frameon=False)
+    panel.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.14))
 
 
 def _draw_delays(panel: Axes, result: Spread) -> None:
