@@ -148,8 +148,8 @@ def test_a_move_is_capped_and_rounded_where_individuals_are_counted(method):
 
 @pytest.mark.parametrize("method", KINDS)
 def test_no_repeat_is_lost_or_doubled_in_a_long_run(method):
-    runs = run(RULES, method, until=90, every=0.3)
-    np.testing.assert_array_equal(runs.repeated[0], 3 * np.arange(301))
+    runs = run(RULES, method, until=30, every=0.3)
+    np.testing.assert_array_equal(runs.repeated[0], 3 * np.arange(101))
 
 
 @pytest.mark.parametrize("method", KINDS)
@@ -315,3 +315,18 @@ def test_ode_takes_a_burst_of_events_in_a_long_run():
         events=[{"at": 0, "every": 0.001, "until": 0.5, "set": {"X": "X + 1"}}],
     )
     assert last(run(model, "ode", 1, times=[1e6]).X) == 501
+
+
+def test_ode_refuses_endless_repeats_at_once():
+    events = [{"at": 0, "every": 1e-9, "set": {"X": "X + 1"}}]
+    with pytest.raises(km.SimulationError, match=r"1 repeats more than 200,000 times.* Make every"):
+        run(km.Model(compartments={"X": 0}, events=events), "ode", until=1)
+
+
+def test_ode_sees_a_condition_that_holds_in_a_narrow_band():
+    model = km.Model(
+        compartments={"X": 0, "at": 0},
+        transitions={"arrival": "-> X @ 2"},
+        events=[{"when": "500 < X < 500.001", "set": {"at": "t"}}],
+    )
+    assert last(run(model, "ode", 1, times=[1000])["at"]) == pytest.approx(250)

@@ -109,6 +109,12 @@ def test_a_fast_exit_beside_a_slow_inflow():
     np.testing.assert_allclose(runs["first"][0, 2:], 200, rtol=1e-6)
 
 
+@pytest.mark.parametrize("rate", [1e3, 1e9, 1e15])
+def test_a_compartment_that_vanishes_at_once(rate):
+    runs = exits("ode", times=[1 / rate, 1000], parameters={"X0": 1, "a": rate})
+    np.testing.assert_allclose(runs.A[0], [-math.expm1(-1), 1], rtol=1e-8)
+
+
 def test_a_second_wave_rises_from_a_deep_trough():
     model = km.Model(
         compartments={"I": 1},
@@ -148,7 +154,7 @@ def test_a_rate_may_rest_at_zero_within_the_tolerance():
     assert last(run(model, "ode", until=1000).X) == pytest.approx(206, rel=1e-8)
 
 
-def test_a_rate_that_switches_with_the_state_slides_or_is_named():
+def test_a_rate_that_switches_back_and_forth_is_named():
     model = km.Model(
         compartments={"X": 0}, transitions={"in": "-> X @ where(X < 5, 2, 0)", "out": "X -> @ 1"}
     )
@@ -165,6 +171,48 @@ def test_tolerance_sets_the_error():
     assert errors[1] < errors[0] < 0.1
 
 
-def test_an_integrable_pole_and_a_true_one():
+def test_a_pole_in_time_is_named():
     with pytest.raises(km.SimulationError, match=r"t = (1|0\.9999)"):
         run(inflow("1 / (1 - t)^2"), "ode", times=[2])
+
+
+def test_a_compartment_leaves_zero_late():
+    model = km.Model(
+        time={"start": 1000},
+        compartments={"clock": 0, "I": 0, "reset": 5},
+        transitions={
+            "tick": "-> clock @ 1",
+            "imports": "-> I @ where(clock > 2, 1e8, 0)",
+            "recovery": "I -> @ I",
+            "refill": "-> reset @ 1",
+        },
+        events=[{"at": 1002.5, "set": {"reset": 0}}],
+    )
+    runs = run(model, "ode", 1, times=[1003])
+    assert [last(runs.I), last(runs.reset)] == pytest.approx([1e8 * -math.expm1(-1), 0.5], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "imports",
+    ["where(t > 100, 1, 0)", "(1 + tanh(1e4 * (t - 100))) / 2", "where(clock > 100, 1, 0)"],
+)
+def test_imports_reach_a_deep_trough(imports):
+    model = km.Model(
+        compartments={"I": 1, "clock": 0},
+        transitions={
+            "a": f"-> I @ {imports}",
+            "b": "I -> @ 0.3 * I + 0.7 * I",
+            "c": "-> clock @ 1",
+        },
+    )
+    runs = run(model, "ode", 1, times=[99, 101])
+    np.testing.assert_allclose(runs.I[0], [math.exp(-99), -math.expm1(-1)], rtol=1e-6)
+
+
+def test_a_restart_while_an_empty_compartment_passes_things_on():
+    model = km.Model(
+        compartments={"A": 40, "X": 3, "B": 0, "count": 0},
+        transitions={"a": "A -> X @ 0.1 * A", "b": "X -> B @ 30"},
+        events=[{"at": 0.7, "every": 0.3, "set": {"count": "count + 1"}}],
+    )
+    assert last(run(model, "ode", 1, times=[5]).B) == pytest.approx(43 - 40 * math.exp(-0.5))

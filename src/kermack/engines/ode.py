@@ -109,7 +109,7 @@ class Solution:
                     return now
                 turn = self._first_turn(step) if self._watching else None
                 now = step.end if turn is None else turn
-                state = step.state if turn is None else step.path(turn)
+                state = step.after if turn is None else step.joined(turn)
                 self._report(step.path, step.start, now)
                 if not self._judge(now, state) or turn is not None:
                     return now
@@ -165,7 +165,7 @@ class Solution:
         """The first time in a step at which a condition has turned, by sampling and bisection."""
 
         def look(time: float) -> int:
-            return self._do(Action.TURNED, time, step.path(time))
+            return self._do(Action.TURNED, time, step.joined(time))
 
         low, before = step.start, look(step.start) // 2 * 2
         for sample in np.linspace(step.start, step.end, 9)[1:].tolist():

@@ -14,7 +14,7 @@ from kermack.model.numeric import evaluate
 
 MOST_STEPS = 2_000_000
 MOST_REPEATS = 200_000
-_STRETCH = 5000  # steps between looks at the pace
+_STRETCH = 2000  # steps between looks at the pace
 _MOST_CHATTER = 200  # conditions that turn in a row, with next to no time between them
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,17 +21,34 @@ _MOST_DENSE = 200
 
 _MOST_ENTRIES = 20_000_000  # of a sparse Jacobian
 _PATIENCE = 100  # steps between looks at whether the solver is stalled, or the system stiff
-_STALLED, _CLEAR = 1e-9, 1e-6  # progress, as a share of the time
+_STALLED = 1e-11  # the progress between two looks, as a share of the time
+_CRAWLING = 1e-6  # the same, as a share of the time that is left
+_CLEAR = 1e-5  # how long the tolerances stay loose, as a share of the time
 
 
 @dataclass(frozen=True)
 class Step:
-    """`path` gives the state at times within the step, and `state` is that at its end."""
+    """From one state to the next. The solver's own `curve` takes times since its `origin`."""
 
     start: float
     end: float
-    state: Floats
-    path: Callable[[Any], Floats]
+    before: Floats
+    after: Floats
+    origin: float
+    curve: Callable[[Any], Floats]
+
+    def path(self, times: Any) -> Floats:
+        return self.curve(times - self.origin)
+
+    def joined(self, time: float) -> Floats:
+        """The path bent to start at `before`, so a condition that just turned stays turned."""
+        share = (time - self.start) / ((self.end - self.start) or 1)
+        moved = self.path(time) - self._opening
+        return self.before + (moved + share * (self._opening - self.before))
+
+    @cached_property
+    def _opening(self) -> Floats:
+        return self.path(self.start)
 
 
 class Solvers:
@@ -44,26 +62,34 @@ class Solvers:
     def steps(self, now: float, state: Floats, end: float, longest: float) -> Iterator[Step | None]:
         """The steps to `end`. The last is None if no solver can get there."""
         tolerances = self._tolerances
+        self._stiff &= len(state) > _MOST_DENSE  # LSODA is faster, and gets another chance
         while now < end:
-            origin, stalled = now, False
-            solver, looked = self._begin(origin, state, end, longest), 0.0
-            for taken in range(1, 2**62):
-                with warnings.catch_warnings(action="ignore"):  # the caller explains a failure
-                    solver.step()
-                stalled = solver.status == "failed" or solver.t == solver.t_old
-                if stalled := stalled or not np.isfinite(solver.y).all():
+            origin, solver = now, self._begin(now, state, end, longest)
+            marks, marked = [0.0, 0.0], state  # the solver's time at each look, and the last state
+            for taken in itertools.count(1):
+                if stalled := not _advance(solver):
                     break
                 reached = end if solver.status == "finished" else min(origin + solver.t, end)
-                yield Step(now, reached, solver.y, _shifted(solver.dense_output(), origin))
-                now, before, state = reached, state, solver.y
+                step = Step(now, reached, state, solver.y, origin, solver.dense_output())
+                yield step
+                now, state = reached, solver.y
                 if tolerances.loose and now > self._clear_at:
                     tolerances.tighten()
                     break
-                if now == end or tolerances.outgrown(before, state):
+                if now == end or tolerances.outgrown(step.before, state):
                     break
                 if taken % _PATIENCE == 0:
-                    stalled, looked = solver.t - looked < _STALLED * solver.t, solver.t
-                    if stalled or self._turns_stiff(solver, origin):
+                    marks = [*marks[-2:], solver.t]
+                    earlier, gained = np.diff(marks)
+                    slow = gained < min(2 * earlier, _CRAWLING * (end - now))
+                    if slow and tolerances.release(marked, state):
+                        break
+                    crawling, marked = slow and gained > earlier / 2, state
+                    if stalled := slow and gained < _STALLED * abs(now):
+                        break
+                    if self._turns_stiff(solver, origin, crawling):
+                        break
+                    if stalled := crawling and not tolerances.loose:
                         break
             if stalled:
                 self._clear_at = now + _CLEAR * abs(now)
@@ -83,15 +109,19 @@ class Solvers:
         }
         problem = (lambda t, y: self._derivative(min(origin + t, end), y)), 0, state, end - origin
         with warnings.catch_warnings(action="ignore"):
+            if self._stiff:
+                sparsity = None if dense else self._sparsity
+                return integrate.BDF(*problem, jac_sparsity=sparsity, **options)
             if dense:
                 return integrate.LSODA(*problem, **options)
-            if self._stiff:
-                return integrate.BDF(*problem, jac_sparsity=self._sparsity, **options)
             return integrate.DOP853(*problem, **options)
 
-    def _turns_stiff(self, solver: Any, origin: float) -> bool:
-        if self._stiff or len(solver.y) <= _MOST_DENSE:
+    def _turns_stiff(self, solver: Any, origin: float, crawling: bool) -> bool:
+        if self._stiff:
             return False
+        if len(solver.y) <= _MOST_DENSE:  # LSODA misses stiffness if it starts at an equilibrium
+            self._stiff = bool(crawling)
+            return self._stiff
         far = solver.t_bound - solver.t > 20 * _PATIENCE * solver.step_size
         self._stiff = (
             far
@@ -140,5 +170,8 @@ def _held_by_stability(derivative: Callable[[Floats], Floats], solver: Any) -> b
     return bool(np.linalg.norm(direction) / size * solver.step_size > 2)
 
 
-def _shifted(path: Callable[[Any], Floats], origin: float) -> Callable[[Any], Floats]:
-    return lambda times: path(times - origin)
+def _advance(solver: Any) -> bool:
+    with warnings.catch_warnings(action="ignore"):  # the caller explains a failure
+        solver.step()
+    stuck = solver.status == "failed" or solver.t == solver.t_old
+    return not stuck and bool(np.isfinite(solver.y).all())

@@ -62,6 +62,12 @@ class Tolerances:
         sunk = (size < self._lowest) & (size < abs(before)) & (size > 0)
         return bool((sunk & self._begun).any())
 
+    def release(self, before: Floats, state: Floats) -> bool:
+        """Stop following what vanishes too fast to matter again. Returns whether anything does."""
+        vanishing = self._begun & self._decaying & (abs(state) < abs(before) / 2)
+        self._begun &= ~vanishing
+        return bool(vanishing.any())
+
     @property
     def loose(self) -> bool:
         return self._looseness > 0
