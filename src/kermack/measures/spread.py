@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,19 @@ from kermack.ensemble.memory import available_memory
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import MAX_EVENTS, Request, draw_seed, prepare, whole_number
 from kermack.ensemble.threads import usable_cores
-from kermack.errors import ModelError, SimulationError, listing
+from kermack.errors import ModelError, listing
 from kermack.measures import spread_runs
-from kermack.measures.arrival import arrival_times, peak_times
 from kermack.measures.delays import Outcomes, summary
 from kermack.measures.fronts import Course, front_of
 from kermack.measures.outbreaks import MINOR_SHARE
 from kermack.measures.patches import Patches
+from kermack.measures.spread_reader import Reader
 from kermack.measures.spread_report import Spread
 from kermack.model import Model, as_model, network_of
-from kermack.model.fields import as_choice, as_positive
-from kermack.model.nodes import Floats
+from kermack.model.fields import as_choice
 from kermack.theory.wave_speed import DIRECTIONS, wave_speed
 
 _BYTES = 80  # for each patch of each run, at the height of summing them up
-_EXAMPLE_VALUES = 10_000_000
 
 
 def spread(
@@ -107,7 +104,7 @@ def spread(
     count = _replicates(replicates, patches, request)
     threads = usable_cores() if threads is None else min(whole_number(threads, "threads", 1), 1024)
     fine = spread_runs.refined(request, None if random else tolerance, **shared)
-    reader = _Reader.of(patches, fine, threshold, major)
+    reader = Reader.of(patches, fine, threshold, major)
     if runs is not None:
         spread_runs.check_first_cases(runs, patches, reader.values)
 
@@ -140,67 +137,8 @@ def _replicates(asked: int | None, patches: Patches, request: Request) -> int:
     return count
 
 
-@dataclass(frozen=True)
-class _Reader:
-    """Reduces runs to their outcomes, so that no more than a batch is ever held."""
-
-    patches: Patches
-    values: Mapping[Any, Floats]  # at the start
-    population: Floats
-    threshold: float
-    major: float
-
-    @staticmethod
-    def of(patches: Patches, request: Request, threshold: float | None, major: float) -> _Reader:
-        values = {array: x.reshape(-1) for array, x in request.values.items()}
-        population = patches.total(values, patches.network.compartments)
-        if threshold is None:
-            threshold = 1e-3 if 0 < population.max() < 1.001 and not _whole(values, patches) else 1
-        if (major := as_positive(major, "major")) >= 1:
-            raise ModelError(f"major is a share of a patch, below 1, but is {major:g}.")
-        return _Reader(patches, values, population, as_positive(threshold, "threshold"), major)
-
-    def read(
-        self, batches: Iterable[xr.Dataset], request: Request
-    ) -> tuple[Outcomes, xr.DataArray]:
-        """Also returns the infected in the first run that had a major outbreak, if any had."""
-        times, parts, example, telling = request.times, [], None, False
-        for batch in batches:
-            infected, cases = self.patches.curves(batch)
-            del batch
-            if not np.isfinite(cases[:, -1]).all():
-                raise SimulationError(
-                    "Some runs diverged, so they have no peaks. Use a smaller dt."
-                )
-            arrival = arrival_times(times, cases, self.threshold, counts=request.method.counts)
-            reached = np.isfinite(arrival)
-            peak = peak_times(times, infected, smooth=request.method.emit is None)
-            major = reached & (cases[:, -1] > self.major * self.population * (1 + 1e-12))
-            active = infected[:, -1] >= min(self.threshold, 1) / 2
-            parts.append(Outcomes(arrival, np.where(reached, peak, np.nan), major, active))
-            if not telling:
-                chosen = infected[major.any(axis=1).argmax()]
-                example, telling = self._example(times, chosen), bool(major.any())
-            del infected, cases
-        assert example is not None
-        joined = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Outcomes))
-        return Outcomes(*joined), example
-
-    def _example(self, times: Floats, infected: Floats) -> xr.DataArray:
-        kept = slice(None, None, -(-infected.size // _EXAMPLE_VALUES))
-        unit = self.patches.network.spec.time.unit
-        coordinates = {"time": ("time", times[kept], {"unit": unit}), **self.patches.coordinates}
-        values = infected[kept].astype(np.float32).reshape(-1, *self.patches.shape)
-        return xr.DataArray(values, coordinates, list(coordinates), "infected")
-
-
-def _whole(values: Mapping[Any, Floats], patches: Patches) -> bool:
-    """A lattice of single people has populations of 1 too."""
-    return not any((values[x] % 1).any() for x in patches.network.compartments)
-
-
 def _result(
-    reader: _Reader, request: Request, runs: Outcomes, ode: Outcomes, example: xr.DataArray,
+    reader: Reader, request: Request, runs: Outcomes, ode: Outcomes, example: xr.DataArray,
     origin: int | None, direction: str | None, notes: list[str],
 ) -> Spread:  # fmt: skip
     patches, random = reader.patches, request.method.emit is not None
