@@ -42,12 +42,8 @@ def command(
         float | None,
         text_option("--major", "SHARE", "A major outbreak infects more than this: 0.1."),
     ] = None,
-    tolerance: Annotated[
-        float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
-    ] = None,
-    max_events: Annotated[
-        float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
-    ] = None,
+    tolerance: options.Tolerance = None,
+    max_events: options.MaxEvents = None,
     threads: options.Threads = None,
     output: Annotated[
         Path | None,
