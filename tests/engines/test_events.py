@@ -17,6 +17,7 @@ RULES = km.loads("""
 time = { until = 2, every = 0.1, dt = 0.1 }
 [parameters]
 base = 1
+due = 1e9
 double = "2 * base"
 [compartments]
 timed = 0
@@ -33,6 +34,17 @@ already = 0
 source = 10
 target = 0
 derived = 0
+clocked = 0
+delayed = 0
+[[events]]
+when = "t >= 0.1 + 0.2"
+set = { clocked = 1 }
+[[events]]
+when = "t > 0.5"
+set = { clocked = 2, due = "t + 0.2" }
+[[events]]
+at = "due"
+set = { delayed = 1 }
 [[events]]
 at = 0.3
 set = { timed = 7 }
@@ -126,6 +138,8 @@ EXPECTED = {
     "rises": steps(0, (3, 1), (8, 2), (13, 3), (18, 4)),
     "first_rise": steps(0, (3, 1)),
     "chained": steps(0, (8, 8)),
+    "clocked": steps(0, (3, 1), (5, 2)),
+    "delayed": steps(0, (7, 1)),
     "already": steps(1),
     "derived": steps(0, (10, 10)),
 }

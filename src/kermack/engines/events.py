@@ -12,6 +12,7 @@ from kermack.lanes import Value, Variable, where
 from kermack.model.bounds import bounds
 from kermack.model.network import Assignment, Event, Flow
 from kermack.model.nodes import FALSE, Array, Node, Read, Uses, apply, arrays_in
+from kermack.model.timing import SAME_TIME
 
 MOST_ROUNDS = 1000
 """How often events may set each other off at one instant."""
@@ -24,6 +25,12 @@ def next_due(layout: Layout) -> Value:
         if event.due is not None:
             soonest = lanes.minimum(view(event.due), soonest)
     return soonest
+
+
+def _condition_view(layout: Layout) -> View:
+    """Conditions are read a rounding error ahead, so `t > 10` and `t >= 10` both turn at 10."""
+    now = layout.now.get()
+    return layout.view(lanes.fma(abs(now), SAME_TIME, now))
 
 
 def has_turned(event: Event) -> Node:
@@ -43,7 +50,7 @@ def may_turn(event: Event) -> Node:
 
 def any_trigger(layout: Layout, question: Callable[[Event], Node]) -> Value:
     """For each run, whether the answer is yes at any site of any event with a condition."""
-    view, found = layout.view(), layout.flag()
+    view, found = _condition_view(layout), layout.flag()
     for event in layout.plan.network.events:
         for site in layout.sites(event.size) if event.when is not None else ():
             found.set(found.get() | site.any(view(question(event), site)))
@@ -72,7 +79,7 @@ def fire_events(layout: Layout) -> None:
 
 def _mark(layout: Layout, event: Event) -> Value:
     """Note the sites that fire now, and update what the event remembers."""
-    view, anywhere = layout.view(), layout.flag()
+    view, ahead, anywhere = layout.view(), _condition_view(layout), layout.flag()
     for site in layout.sites(event.size):
         memory = site.get(event.memory)
         if event.when is None:
@@ -82,7 +89,7 @@ def _mark(layout: Layout, event: Event) -> Value:
             fires = site.active & (view(event.due) < through)
             site.set(event.memory, through, fires)
         else:
-            true = view(event.when, site)
+            true = ahead(event.when, site)
             fires = site.active & true & memory.equals(0)
             after = where(fires, 2 if event.once else 1, true.to(lanes.REAL))
             site.set(event.memory, after, site.active & (memory < 2))
@@ -116,7 +123,7 @@ def _rearm(layout: Layout, cause: Event, firing: Value) -> None:
     for action, _ in cause.actions:
         targets = [action.target] if isinstance(action, Assignment) else dict(action.changes)
         changed |= {x.array for x in targets}
-    view = layout.view()
+    view = _condition_view(layout)
     for event in layout.plan.network.events:
         if event.when is not None and not event.once and changed & {*arrays_in([event.when])}:
             for site in layout.sites(event.size):

@@ -11,6 +11,7 @@ from kermack.errors import SimulationError
 from kermack.model.network import Event, Network
 from kermack.model.nodes import Array, Floats
 from kermack.model.numeric import evaluate
+from kermack.model.timing import SAME_TIME
 
 MOST_STEPS = 2_000_000
 MOST_REPEATS = 200_000
@@ -45,8 +46,9 @@ class Pace:
         if now - self._last_turn > 1e-7 * (self._until - time.start):
             self._chatter, self._restless = 0, set()
         self._last_turn, self._chatter = now, self._chatter + 1
+        ahead = now + SAME_TIME * abs(now)
         self._restless |= {
-            x for x in events if x.when and evaluate(has_turned(x), self._values, now).any()
+            x for x in events if x.when and evaluate(has_turned(x), self._values, ahead).any()
         }
         if self._chatter > _MOST_CHATTER:
             restless = (x for x in events if x in self._restless)
