@@ -25,9 +25,8 @@ def every_function(x, y):
 
 
 def every_sampler(stream, n, p, active):
-    """Idle lanes have no promised draw from the first four, so those are blanked."""
+    """Idle lanes have no promised draw from the first two, so those are blanked."""
     plain = [lanes.exponential(stream, active), lanes.normal(stream, active)]
-    plain += lanes.normal_pair(stream, active)
     return [
         *(lanes.where(active, x, 0) for x in plain),
         lanes.binomial(stream, n, p, active),

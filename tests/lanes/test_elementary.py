@@ -75,6 +75,11 @@ def test_exp_normal(rng):
     assert worst_ulp(apply(elementary.exp_normal, x), "exp", x) < 2
 
 
+def test_rough_exp(rng):
+    x = np.append(rng.uniform(-700, 700, POINTS), np.linspace(-3, 3, POINTS))
+    assert abs(apply(elementary.rough_exp, x) / np.exp(x) - 1).max() < elementary.ROUGHNESS
+
+
 def test_one_minus_exp(rng):
     x = np.concatenate([spread(rng, TINY, 1e308), spread(rng, 1e-3, 60)])
     assert worst_ulp(-apply(lanes.one_minus_exp, x), "expm1", -x) < 2

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from lanes.harness import apply
 
+from kermack import lanes
 from kermack.lanes import counts
 
 POISSON = 2.0**200
@@ -21,11 +22,13 @@ def hat_shape(n, p):
 
 
 def hat_top(n, p, u):
-    return counts.Hat(n, p).propose(u, 1)
+    d, above, below = counts.Hat(n, p).propose(u, 1)
+    return d, lanes.log(above / below)
 
 
 def squeeze(n, p, mode, d):
-    return counts.Squeeze(n, p, mode).bounds(d)
+    high, gap = counts.Squeeze(n, p, mode).bounds(d)
+    return high - gap, high
 
 
 def dense_cases():

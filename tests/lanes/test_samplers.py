@@ -112,8 +112,12 @@ def test_normal():
     assert_continuous(sample(lanes.normal), stats.norm)
 
 
-def test_normal_pair_is_normal_and_independent():
-    x, y = sample(lanes.normal_pair)
+def two_normals(stream, active):
+    return lanes.normal(stream, active), lanes.normal(stream, active)
+
+
+def test_successive_normals_are_independent():
+    x, y = sample(two_normals)
     assert_continuous(y, stats.norm)
     cells = np.floor(12 * special.ndtr([x, y])).clip(0, 11)
     laws.assert_counts_follow(12 * cells[0] + cells[1], stats.randint(0, 144))

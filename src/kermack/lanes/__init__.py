@@ -17,6 +17,7 @@ from kermack.lanes.control import (
     counting,
     each_lane,
     if_any,
+    least,
     loop,
     while_any,
 )
@@ -37,17 +38,17 @@ from kermack.lanes.elementary import (
     sqrt,
     tanh,
 )
-from kermack.lanes.memory import INDEX, Buffer, local
+from kermack.lanes.memory import BYTE, INDEX, Buffer, local
 from kermack.lanes.program import Bookmark
-from kermack.lanes.samplers import exponential, gamma, normal, normal_pair
+from kermack.lanes.samplers import exponential, gamma, normal
 from kermack.lanes.streams import STREAM_WORDS, Stream, seed_streams
 from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers, lift, where
 
 __all__ = [
-    "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Bookmark", "Buffer",
-    "Kernel",    "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial", "ceil", "cos",
-    "count_of", "counting", "each_lane", "exp", "exponential", "floor", "fma", "gamma", "host",
-    "if_any", "lane_numbers", "lift", "local", "log", "loop", "machine_code", "maximum", "minimum",
-    "normal", "normal_pair", "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin",
-    "sqrt", "tanh", "trace", "where", "while_any",
+    "BYTE", "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Bookmark",
+    "Buffer", "Kernel", "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial",
+    "ceil", "cos", "count_of", "counting", "each_lane", "exp", "exponential", "floor", "fma",
+    "gamma", "host", "if_any", "lane_numbers", "least", "lift", "local", "log", "loop",
+    "machine_code", "maximum", "minimum", "normal", "one_minus_exp", "poisson", "power", "rint",
+    "seed_streams", "sin", "sqrt", "tanh", "trace", "where", "while_any",
 ]  # fmt: skip

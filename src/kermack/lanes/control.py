@@ -14,6 +14,7 @@ from kermack.lanes.values import (
     Value,
     emit,
     lift,
+    mangled,
     type_name,
 )
 from kermack.lanes.values import where as select
@@ -56,6 +57,14 @@ def any_of(mask: Value) -> Value:
 def count_of(mask: Value) -> Value:
     """How many lanes are true."""
     return Value(WHOLE, 1, current().call("i64", "llvm.ctpop.i64", [("i64", bits(mask).text)]))
+
+
+def least(value: Value) -> Value:
+    """The smallest of the lanes, none of which may be NaN."""
+    if value.width == 1:
+        return value
+    name = f"llvm.vector.reduce.fmin.{mangled(REAL, value.width)}"
+    return Value(REAL, 1, current().call(REAL, name, [(value.type, value.text)]))
 
 
 def _branch(condition: Value, taken: str, otherwise: str, rare: bool = False) -> None:

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from kermack.lanes.control import Variable, call, if_any, while_any
 from kermack.lanes.elementary import (
+    ROUGHNESS,
     exp_normal,
     floor,
     fma,
@@ -15,6 +16,7 @@ from kermack.lanes.elementary import (
     maximum,
     minimum,
     polynomial,
+    rough_exp,
     sqrt,
 )
 from kermack.lanes.memory import table
@@ -26,6 +28,7 @@ INVERSION_BELOW = 24
 """The mean at which rejection becomes cheaper than a search from zero."""
 
 _ENDLESS = 2.0**200
+_CERTAIN = 2.0**120  # from this mean on, every draw would round to it
 
 
 @subroutine
@@ -33,9 +36,10 @@ def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
     """Successes in n trials, for whole n and p in [0, 1]. Lanes outside `active` get 0."""
     flipped = active & (p > 0.5)
     p = where(flipped, 1 - p, p)
-    mean, draw = n * p, Variable(0, stream.width)
+    mean = n * p
+    draw = Variable(where(active & (mean >= _CERTAIN) & (mean < math.inf), mean, 0), stream.width)
     few = active & (mean > 0) & (mean < INVERSION_BELOW)
-    many = active & (mean >= INVERSION_BELOW) & (mean < math.inf) & (p > 0)
+    many = active & (mean >= INVERSION_BELOW) & (mean < _CERTAIN) & (p > 0)
     with if_any(few):
         draw.set(_inversion(stream, n, p, few), few)
     with if_any(many):
@@ -46,9 +50,9 @@ def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
 def poisson(stream: Stream, mean: Value, active: Value) -> Value:
     """A binomial of 2^200 trials: no float64 probability tells it from Poisson's law.
 
-    From 2^120 on, every draw would round to the mean. Such a mean, or NaN, is returned as it is.
+    A mean that leaves no doubt, or NaN, is returned as it is.
     """
-    ordinary = mean < 2.0**120
+    ordinary = mean < _CERTAIN
     draw = binomial(stream, lift(_ENDLESS), mean * (1 / _ENDLESS), active & ordinary)
     return where(active & ~ordinary, mean, draw)
 
@@ -83,15 +87,18 @@ def _rejection(stream: Stream, n: Value, p: Value, active: Value) -> Value:
     squeeze = Squeeze(n, p, mode)
     offset, pending = Variable(0, stream.width), Variable(active)
     with while_any(pending) as trying:
-        d, level = hat.propose(stream.uniform(trying) - 0.5, stream.uniform(trying))
-        low, high = squeeze.bounds(d)
-        accept = Variable(~(level > low))  # a bound that overflows must not trap the lane here
-        doubtful = trying & (level > low) & (level <= high) & (d >= -mode) & (d <= n - mode)
-        with if_any(doubtful, rare=True):
-            exact = call(log_mass_ratio, n, p, mode, d)[0]
-            accept.set(level <= exact, doubtful)
-        offset.set(d, trying)
-        pending.set(trying & ~accept.get())
+        # Some lane nearly always needs a second try, and two at once take little longer than one.
+        for u, v in [(stream.uniform(trying), stream.uniform(trying)) for _ in range(2)]:
+            d, above, below = hat.propose(u - 0.5, v)
+            high, gap = squeeze.bounds(d)
+            ceiling = below * rough_exp(high + 2 * ROUGHNESS)
+            unsure = above > ceiling * (1 - 4 * ROUGHNESS - gap)
+            accept, doubtful = Variable(~unsure), pending.get() & unsure & (above <= ceiling)
+            with if_any(doubtful, rare=True):
+                under = log_normal(above / below) <= call(log_mass_ratio, n, p, mode, d)[0]
+                accept.set(under & (d >= -mode) & (d <= n - mode), doubtful)
+            offset.set(d, pending.get())
+            pending.set(pending.get() & ~accept.get())
     return mode + offset.get()
 
 
@@ -102,15 +109,18 @@ class Hat:
         sd = sqrt(n * p * (1 - p))
         self.b = fma(sd, 2.53, 1.15)
         self.a = fma(self.b, 0.0248, fma(p, 0.01, -0.0873))
-        self.height = (2.83 + 5.1 / self.b) * sd
+        self._peak = fma(self.b, 2.83, 5.1) * sd  # b times his alpha
         self.mode = floor((n + 1) * p)
         self.center = fma(n, p, -self.mode) + 0.5
 
-    def propose(self, u: Value, v: Value) -> tuple[Value, Value]:
-        """A point under the curve, as d and a log height, for u in (-1/2, 1/2) and v in (0, 1)."""
+    def propose(self, u: Value, v: Value) -> tuple[Value, Value, Value]:
+        """A point under the curve, for u in (-1/2, 1/2) and v in (0, 1).
+
+        It is d and a height, left as a fraction because division is slow.
+        """
         inverse = 1 / (0.5 - abs(u))
         d = floor(fma(fma(2 * self.a, inverse, self.b), u, self.center))
-        return d, log_normal(v * self.height / fma(self.a * inverse, inverse, self.b))
+        return d, v * self._peak, fma(self.a * self.b * inverse, inverse, self.b * self.b)
 
 
 class Squeeze:
@@ -125,8 +135,9 @@ class Squeeze:
 
     def __init__(self, n: Value, p: Value, mode: Value) -> None:
         self._reach = 0.5 * (n + 1) * p
-        self._alpha = alpha = 0.5 / self._reach
-        beta = alpha * p / (1 - p)
+        precision = 0.5 / (self._reach * (1 - p))
+        alpha, beta = (1 - p) * precision, p * precision
+        self._alpha = alpha
         self._series = (
             -0.5 * (alpha + beta),
             (alpha * alpha - beta * beta) * (1 / 6),
@@ -140,6 +151,7 @@ class Squeeze:
         return s * s * fma(fma(fourth, s, third), s, second)
 
     def bounds(self, d: Value) -> tuple[Value, Value]:
+        """The upper bound, and how far below it the lower one is."""
         s = d + self._at_mode
         near = abs(s) <= self._reach
         inside = minimum(maximum(s, -self._reach), self._reach)
@@ -148,8 +160,7 @@ class Squeeze:
         value = self._taylor(inside)
         margin = truncation + fma(self._alpha, 1 / 8, 1e-12)
         chord = fma(value + truncation, 2 * abs(s) * self._alpha, 1 / 6)
-        low = where(near, value - margin, -math.inf)
-        return low - self._base, where(near, value + margin, chord) - self._base
+        return where(near, value + margin, chord) - self._base, where(near, 2 * margin, math.inf)
 
 
 def log_mass_ratio(n: Value, p: Value, mode: Value, d: Value) -> list[Value]:

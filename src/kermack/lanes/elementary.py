@@ -17,6 +17,7 @@ _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(9)]
 _ATANH = [2 / n for n in range(1, 27, 2)]  # of log((1 + z) / (1 - z)) / z, in powers of z^2
 _EXP = [1 / math.factorial(n) for n in range(2, 14)]  # of (exp(x) - 1 - x) / x^2
+ROUGHNESS = 6e-5
 
 
 def fma(a: Operand, b: Operand, c: Operand) -> Value:
@@ -165,6 +166,14 @@ def exp_normal(x: Value) -> Value:
     """The exponential of a number known to lie between -708 and 708."""
     shifted, r = _reduced_exp(x)
     return (1 + r) * _two_to(shifted)
+
+
+def rough_exp(x: Value) -> Value:
+    """exp(max(x, -700)) within a share ROUGHNESS of it, for x below 700."""
+    x = maximum(x, -700)
+    shifted = fma(x, 1 / math.log(2), _ROUNDER)
+    near_one = polynomial(fma(shifted - _ROUNDER, -math.log(2), x), [1, 1, *_EXP[:3]])
+    return (near_one.view(WHOLE) + (shifted.view(WHOLE) << 52)).view(REAL)
 
 
 def one_minus_exp(x: Value) -> Value:

@@ -22,6 +22,9 @@ from kermack.lanes.values import (
 INDEX = "i32"
 """The element of an index table: half the size in memory, and a whole number once loaded."""
 
+BYTE = "i8"
+"""The same for numbers from 0 to 255. They can only be loaded one at a time."""
+
 
 @dataclass(frozen=True)
 class Buffer:
@@ -62,8 +65,14 @@ class Buffer:
         if where is not None:
             return self._masked_load("load", width, address, 1, where)
         hint = ", !invariant.load !0" if self.constant else ""
-        instruction = f"load {type_name(self.element, width)}, ptr {address}, align 4{hint}"
+        align = 1 if self.element == BYTE else 4
+        instruction = f"load {type_name(self.element, width)}, ptr {address}, align {align}{hint}"
         return _widen(emit(self.element, width, instruction))
+
+    def prefetch(self, index: Value) -> None:
+        """Start bringing an element into the CPU's cache."""
+        hints = [("i32", x) for x in "031"]  # for reading, to keep, data
+        current().call("void", "llvm.prefetch.p0", [("ptr", self.at(index).text), *hints])
 
     def store(self, index: Operand, value: Operand, where: Value | None = None) -> None:
         """Write one element for each lane, in the order of the lanes."""
@@ -104,7 +113,9 @@ class Buffer:
 
 
 def _widen(value: Value) -> Value:
-    return value.to(WHOLE) if value.kind == INDEX else value
+    if value.kind == INDEX:
+        return emit(WHOLE, value.width, f"sext {value} to {type_name(WHOLE, value.width)}")
+    return value.to(WHOLE) if value.kind == BYTE else value
 
 
 def local(size: int, element: str = REAL) -> Buffer:

@@ -6,26 +6,22 @@ import math
 from collections.abc import Callable
 
 from kermack.lanes.control import Variable, call, if_any, while_any
-from kermack.lanes.elementary import exp, log1p, log_normal, quarter_turns, sqrt
-from kermack.lanes.streams import STREAM_WORDS, Stream, open_unit
+from kermack.lanes.elementary import exp, log1p, log_normal, sqrt
+from kermack.lanes.streams import STREAM_WORDS, Stream
 from kermack.lanes.values import Value, where
+from kermack.lanes.ziggurat import Ziggurat
+
+EXPONENTIAL, NORMAL = Ziggurat(1, 10.0229), Ziggurat(2, 4.21701)
 
 
 def exponential(stream: Stream, active: Value | None = None) -> Value:
-    """Mean 1, by inversion."""
-    return -log_normal(stream.uniform(active))
-
-
-def normal_pair(stream: Stream, active: Value | None = None) -> tuple[Value, Value]:
-    """Two independent standard normals (Box and Muller 1958)."""
-    radius = sqrt(2 * exponential(stream, active))
-    bits = stream.bits(active)  # the low bits pick the quadrant, the high bits the angle in it
-    sine, cosine = quarter_turns((open_unit(bits) - 0.5) * (math.pi / 2), bits)
-    return radius * sine, radius * cosine
+    """Mean 1."""
+    return EXPONENTIAL.draw(stream, active)
 
 
 def normal(stream: Stream, active: Value | None = None) -> Value:
-    return normal_pair(stream, active)[0]
+    """Mean 0 and variance 1."""
+    return NORMAL.draw(stream, active)
 
 
 def subroutine(sampler: Callable[..., Value]) -> Callable[..., Value]:

@@ -45,12 +45,18 @@ class Stream:
             variable.set(word, where)
 
     def bits(self, where: Value | None = None) -> Value:
-        a, b, c, d = self.get()
-        self.set([a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), _rotate(d ^ b, 45)], where)
+        a, d = self._advance(where)
         return _rotate(a + d, 23) + a
 
     def uniform(self, where: Value | None = None) -> Value:
-        return open_unit(self.bits(where))
+        """By the cheaper scrambler of xoshiro256+, whose weak low bits are not used."""
+        a, d = self._advance(where)
+        return open_unit(a + d)
+
+    def _advance(self, where: Value | None) -> tuple[Value, Value]:
+        a, b, c, d = self.get()
+        self.set([a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), _rotate(d ^ b, 45)], where)
+        return a, d
 
 
 def open_unit(bits: Value) -> Value:
