@@ -24,11 +24,10 @@ class Choice:
     pick: Callable[[Sequence[Value]], list[Value]]
 
 
-def direct(stream: Stream, rates: Sequence[Value]) -> Choice:
+def direct(clock: Value, share: Value, rates: Sequence[Value]) -> Choice:
     """The direct method (Gillespie 1977): one clock for the total, then a share of it."""
     total = functools.reduce(Value.__add__, rates) if rates else lift(0)
-    wait = lanes.exponential(stream) / abs(total)
-    return Choice(wait, direct_at(stream.uniform() * total, rates))
+    return Choice(clock / abs(total), direct_at(share * total, rates))
 
 
 def direct_at(point: Value, rates: Sequence[Value]) -> Callable[[Sequence[Value]], list[Value]]:

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import operator
 from typing import Protocol
 
 from kermack import lanes
-from kermack.engines.choices import Choice, all_valid, direct, first_reaction
+from kermack.engines.choices import all_valid, direct, first_reaction
 from kermack.engines.events import any_trigger, has_turned, may_turn, next_due
 from kermack.engines.layout import Layout
 from kermack.engines.looped import Looped
@@ -20,7 +20,7 @@ from kermack.engines.plan import Field, Status
 from kermack.engines.rates import ceiling, true_rate
 from kermack.engines.runs import Runs, just_after
 from kermack.engines.windows import is_instant, needs_windows, open_window
-from kermack.lanes import Stream, Value, Variable, where
+from kermack.lanes import Value, Variable, where
 from kermack.model.nodes import Uses
 
 
@@ -47,8 +47,8 @@ class _OnLanes:
 
     patience = 32
 
-    def __init__(self, layout: Layout, choose: Callable[[Stream, Sequence[Value]], Choice]) -> None:
-        self._layout, self._choose = layout, choose
+    def __init__(self, layout: Layout, first: bool) -> None:
+        self._layout, self._first = layout, first
 
     def refresh(self) -> None:
         pass
@@ -57,7 +57,11 @@ class _OnLanes:
         layout, view = self._layout, self._layout.view()
         self._sites = [(x, site) for x in layout.plan.flows for site in layout.sites(x.size)]
         self._bounds = [view(ceiling(flow), site) for flow, site in self._sites]
-        self._choice = self._choose(layout.stream, self._bounds)
+        if self._first:
+            self._choice = first_reaction(layout.stream, self._bounds)
+        else:
+            clock = layout.fields[Field.CLOCK].get()
+            self._choice = direct(clock, layout.stream.uniform(), self._bounds)
         return self._choice.wait, all_valid(self._bounds) & ~any_trigger(layout, may_turn)
 
     def jump(self, where: Value) -> tuple[Value, Value]:
@@ -68,7 +72,7 @@ class _OnLanes:
         valid, masks = all_valid(varying), self._choice.pick(rates)
         for (flow, site), mask in zip(self._sites, masks, strict=True):
             self._layout.fire(flow, site, 1, mask & (where & valid))
-        return functools.reduce(Value.__or__, masks, lanes.lift(False, lanes.MASK)), valid
+        return functools.reduce(operator.or_, masks, lanes.lift(False, lanes.MASK)), valid
 
     def stirred(self) -> Value:
         return any_trigger(self._layout, has_turned)
@@ -90,10 +94,18 @@ def _simulate(runs: Runs, first: bool) -> None:
 
         jumps = SparseJumps(layout, first)
     else:
-        jumps = _OnLanes(layout, first_reaction if first else direct)
-    windows, rejections = needs_windows(layout.plan), fields[Field.TALLY]
+        jumps = _OnLanes(layout, first)
+    windows, rejections, clock = (
+        needs_windows(layout.plan),
+        fields[Field.TALLY],
+        fields[Field.CLOCK],
+    )
 
     with runs.rounds():
+        if not first:
+            unwound = clock.get().equals(0)
+            with lanes.if_any(unwound):
+                clock.set(lanes.exponential(layout.stream, unwound), unwound)
         barrier = next_due(layout)
         if windows:
             wasteful = rejections.get() >= jumps.patience
@@ -129,3 +141,5 @@ def _simulate(runs: Runs, first: bool) -> None:
                 layout.fail(Status.BAD_RATE, jumping.get() & ~valid)
                 runs.interrupt(~valid | (rejections.get() >= jumps.patience))
             runs.interrupt(jumps.stirred())
+            if not first:  # a turn ahead, so that the division by the total need not wait for it
+                clock.set(lanes.exponential(layout.stream))

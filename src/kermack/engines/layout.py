@@ -11,7 +11,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from kermack import lanes
@@ -105,12 +104,13 @@ class Layout(ABC):
         """Store each output in one row of its block."""
 
     def table(self, data: NDArray[Any]) -> Buffer:
-        """An array of float64 or int32 that the kernel gets when it runs."""
+        """An array of float64, int32 or uint8 that the kernel gets when it runs."""
         if id(data) not in self._buffers:
-            assert data.dtype in (np.float64, np.int32)
             assert data.flags.c_contiguous
             with self.entry.insert():
-                element = REAL if data.dtype == np.float64 else lanes.INDEX
+                element = {"float64": REAL, "int32": lanes.INDEX, "uint8": lanes.BYTE}[
+                    data.dtype.name
+                ]
                 self._buffers[id(data)] = self._addresses.pointer(len(self.tables), element)
             self.tables.append(data)
         return self._buffers[id(data)]

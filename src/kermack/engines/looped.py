@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 from kermack import lanes
 from kermack.engines.evaluation import Evaluator
 from kermack.engines.layout import Layout, Site, View, scratch
 from kermack.engines.plan import SITE_LANES, Field, Plan
+from kermack.engines.stencils import find_stencil
 from kermack.lanes import (
     MASK,
     REAL,
@@ -24,7 +26,7 @@ from kermack.lanes import (
     lift,
     where,
 )
-from kermack.model.nodes import Array, Index, Node, Read, Table, Total
+from kermack.model.nodes import Array, Index, Node, Read, Table, Total, walk
 
 
 class Looped(Layout):
@@ -32,6 +34,9 @@ class Looped(Layout):
         super().__init__(plan, 1, addresses)
         self._records, self._work_space = records, work_space
         self._scratch: dict[Array, int] = {}
+        self.stencil = functools.cache(
+            lambda starts, *indices: find_stencil(starts.elements, [x.elements for x in indices])
+        )
         self.wide_stream = Stream([lift(0, WHOLE).spread(SITE_LANES)] * STREAM_WORDS)
 
     def buffer(self, array: Array) -> Buffer:
@@ -90,6 +95,7 @@ class Lanes(Site):
     first: Value
     width: int = 1
     inside: Value | None = None
+    reached: Mapping[Index, Value] = field(default_factory=dict)  # indices already looked up
 
     @property
     def active(self) -> Value:  # type: ignore[override]
@@ -104,10 +110,31 @@ class Lanes(Site):
         """The positions to which an index sends these."""
         if index.uniform:
             return Lanes(self.layout, lift(index.at(0), WHOLE))
+        if index in self.reached:
+            return Lanes(self.layout, self.reached[index])
         if index.consecutive:
             return Lanes(self.layout, self.first + index.at(0), self.width, self.inside)
         found = self.load(self.layout.table(index.elements))
         return Lanes(self.layout, found, self.width, self.inside)
+
+    @contextmanager
+    def entries(self, starts: Index, indices: Sequence[Index] = ()) -> Iterator[Lanes]:
+        """A loop over the entries of the rows at these positions.
+
+        If they will be read only `through` some indices, name those, and a stencil may serve.
+        """
+        layout, indices = self.layout, [x for x in indices if not x.uniform]
+        stencil = layout.stencil(starts, *indices) if indices and self.width == 1 else None
+        rows = Lanes(layout, self.load(layout.table(stencil.shapes))) if stencil else self
+        cuts = layout.table(stencil.starts if stencil else starts.elements)
+        entry, end = Variable(rows.load(cuts)), rows.load(cuts.at(1))
+        with lanes.loop() as proceed:
+            more = entry.get() < end
+            proceed(more)
+            offsets = zip(indices, stencil.offsets, strict=True) if stencil else ()
+            reached = {x: self.first + layout.table(y).load(entry.get()) for x, y in offsets}
+            yield Lanes(layout, entry.get(), self.width, more if self.width > 1 else None, reached)
+            entry.add(1)
 
     def load(self, buffer: Buffer) -> Value:
         if self.first.width == 1:
@@ -189,13 +216,10 @@ class _View(Evaluator):
         return rows.load(layout.buffer(self._sums[node.body, node.starts]))
 
     def _add_rows(self, node: Total, rows: Lanes) -> Value:
-        starts = self.layout.table(node.starts.elements)
-        term, end = Variable(rows.load(starts)), rows.load(starts.at(1))
+        leaves = list(walk([node.body], lambda x: not isinstance(x, Total)))
+        indices = dict.fromkeys(x.index for x in leaves if isinstance(x, Read | Total))
         result = Variable(0, rows.width)
-        with lanes.loop() as proceed:
-            more = term.get() < end
-            proceed(more)
-            inside = more if rows.width > 1 else None
-            result.add(self(node.body, Lanes(self.layout, term.get(), rows.width, inside)), inside)
-            term.add(1)
+        tabled = any(isinstance(x, Table) for x in leaves)
+        with rows.entries(node.starts, [] if tabled else list(indices)) as term:
+            result.add(self(node.body, term), term.inside)
         return result.get()

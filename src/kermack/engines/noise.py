@@ -46,6 +46,7 @@ def draw_white_noise(runs: Runs, now: Value, h: Value, *, fine: bool) -> None:
             _normals(layout, noises, more)
             done.add(1)
             runs.work.add(-1)
+        runs.interrupt(runs.work.get() <= 0)
     view, scale = layout.view(now), lanes.sqrt(runs.arguments.noise_dt if fine else h)
     for noise in noises:
         for site in layout.sites(noise.array.size):
@@ -55,12 +56,10 @@ def draw_white_noise(runs: Runs, now: Value, h: Value, *, fine: bool) -> None:
 
 
 def _normals(layout: Layout, noises: list[Noise], adding: Value | None) -> None:
-    spare: list[Value] = []  # the other of a pair, which cannot outlive a compiled loop's turn
     for noise in noises:
         for site in layout.sites(noise.array.size):
-            if not spare or not layout.plan.unrolled:
-                spare = list(lanes.normal_pair(site.stream, adding))
+            draw = lanes.normal(site.stream, adding)
             if adding is None:
-                site.set(noise.array.whole(), spare.pop())
+                site.set(noise.array.whole(), draw)
             else:
-                site.add(noise.array.whole(), spare.pop(), adding)
+                site.add(noise.array.whole(), draw, adding)

@@ -34,6 +34,7 @@ class Field(enum.IntEnum):
     WINDOW_START = 7
     WINDOW_END = 8
     DT = 9  # the longest step
+    CLOCK = 10  # an exponential for the next wait, drawn a turn ahead; 0 until there is one
 
 
 class Status(enum.IntEnum):

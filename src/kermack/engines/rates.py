@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from kermack.model.bounds import Bounds, bounds
 from kermack.model.network import Flow
-from kermack.model.nodes import Node, Uses, apply
-from kermack.model.rewrite import regrouped
+from kermack.model.nodes import ONE, Node, Uses, apply
+from kermack.model.rewrite import factors, regrouped
 
 
 def true_rate(flow: Flow) -> Node:
-    return flow.guarded(regrouped(flow.rate), counts=True)
+    return _guarded(flow, regrouped(flow.rate))
+
+
+def _guarded(flow: Flow, rate: Node) -> Node:
+    """A compartment that is a factor of the rate needs no guard: 0 times anything is 0."""
+    above, _ = factors(rate)
+    needs = tuple((held, n) for held, n in flow.needs if n is not ONE or held not in above)
+    return replace(flow, needs=needs).guarded(rate, counts=True)
 
 
 def rate_bounds(flow: Flow) -> Bounds:
-    return Bounds(
-        *(flow.guarded(x, counts=True) for x in bounds(regrouped(flow.rate), counts=True))
-    )
+    return Bounds(*(_guarded(flow, x) for x in bounds(regrouped(flow.rate), counts=True)))
 
 
 def ceiling(flow: Flow) -> Node:

@@ -72,6 +72,7 @@ class Runs:
         self.layout, self.arguments = layout, arguments
         self.next_output = Variable(math.inf, layout.width)
         self.work = Variable(arguments.work)
+        self.turns = Variable(0, kind=WHOLE)  # of the hot loop, in this round
         self._holding = layout.flag()
         self._next_record = Variable(0, kind=WHOLE)
         self._interrupted = Variable(False, kind=lanes.MASK)
@@ -91,18 +92,23 @@ class Runs:
             yield
 
     @contextmanager
-    def hot_loop(self, first: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Does `first`, then turns until the work is used up or `interrupt` is called."""
+    def hot_loop(
+        self, first: Callable[[], None] = lambda: None, most: Value | None = None
+    ) -> Iterator[None]:
+        """Does `first`, then up to `most` turns, until the work is used up or `interrupt`."""
         layout = self.layout
+        self.turns.set(0)
         self._interrupted.set(lanes.any_of(self._holding.get() & ~layout.live.get()))
         with lanes.if_any(~self._interrupted.get()):
             layout.before_loop = Bookmark()
             first()
+            limit = self.work.get() if most is None else lanes.minimum(self.work.get(), most)
             with lanes.loop() as proceed:
                 yield
-                layout.fields[Field.EVENTS].add(1)
-                self.work.add(-1)
-                proceed(~self._interrupted.get() & (self.work.get() > 0))
+                self.turns.add(1)
+                proceed(~self._interrupted.get() & (self.turns.get() < limit))
+            layout.fields[Field.EVENTS].add(self.turns.get().to(REAL))
+            self.work.add(-self.turns.get())
             layout.before_loop, layout.invariants = None, {}
 
     def interrupt(self, where: Value) -> None:

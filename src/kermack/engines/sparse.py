@@ -10,8 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,42 +20,14 @@ from kermack.engines.choices import all_valid, direct_at, first_reaction
 from kermack.engines.events import has_turned, may_turn
 from kermack.engines.layout import scratch
 from kermack.engines.looped import Lanes, Looped
+from kermack.engines.plan import Field
 from kermack.engines.rates import ceiling, true_rate
-from kermack.lanes import INDEX, MASK, WHOLE, Buffer, Value, Variable, lift
+from kermack.engines.sum_tree import Queue, SumTree
+from kermack.lanes import MASK, WHOLE, Value, Variable
 from kermack.model.dependencies import dependencies
 from kermack.model.network import Flow
 from kermack.model.nodes import Array, Index, Node, Total, Uses, index, read, total
 from kermack.model.rewrite import rewrite
-
-
-class _Tree:
-    """Node n is the sum of nodes 2n and 2n + 1. The root is node 1."""
-
-    def __init__(self, layout: Looped, leaves: int) -> None:
-        self.depth = max(1, (leaves - 1).bit_length())
-        self.first_leaf = 1 << self.depth
-        self.nodes = layout.buffer(scratch(2 * self.first_leaf).array)
-
-    def rebuild(self) -> None:
-        with lanes.counting(self.first_leaf - 1, 0, -1) as node:
-            self.nodes.store(node, self.nodes.load(2 * node) + self.nodes.load(2 * node + 1))
-
-    def update(self, leaf: Value, value: Value) -> None:
-        node = leaf + self.first_leaf
-        with lanes.if_any(self.nodes.load(node).differs(value)):
-            for _ in range(self.depth):
-                self.nodes.store(node, value)
-                value, node = value + self.nodes.load(node ^ 1), node >> 1
-            self.nodes.store(1, value)
-
-    def find(self, point: Value) -> tuple[Value, Value]:
-        """The leaf in whose share of the total a point lies, and how far into it."""
-        node = lift(1, WHOLE)
-        for _ in range(self.depth):
-            left = self.nodes.load(2 * node)
-            right = point >= left
-            point, node = point - right.to(lanes.REAL) * left, 2 * node + right.to(WHOLE)
-        return node - self.first_leaf, point
 
 
 @dataclass(eq=False)
@@ -66,7 +37,7 @@ class _Stage:
     size: int
     nodes: Sequence[Node]
     redo: Callable[[Lanes, list[Value], bool], None]
-    readers: dict[Array, Index | tuple[Buffer, Buffer]] = field(default_factory=dict)
+    readers: dict[Array, Index | tuple[Index, Index]] = field(default_factory=dict)
 
 
 class SparseJumps:
@@ -79,7 +50,7 @@ class SparseJumps:
             self._groups.setdefault(flow.size, []).append(flow)
         self._starts = [0, *itertools.accumulate(self._groups)]
         self.patience = 32 + self._starts[-1] // 4
-        self._tree = _Tree(layout, self._starts[-1])
+        self._tree = SumTree(layout, self._starts[-1])
         self._usable, self._stirred = layout.flag(), layout.flag()
         last = [
             _Stage(
@@ -96,7 +67,7 @@ class SparseJumps:
         }
         self._bounds = {size: stage.nodes for size, stage in zip(self._groups, last, strict=False)}
         self._stages += last
-        self._queues = {stage: _Queue(layout, stage.size) for stage in self._stages}
+        self._queues = {stage: Queue(layout, stage.size) for stage in self._stages}
         for stage in self._stages:
             self._link(stage)
 
@@ -127,17 +98,17 @@ class SparseJumps:
             if (np.diff(starts) == 1).all():
                 stage.readers[array] = index(sites)
             else:
-                stage.readers[array] = self._layout.table(starts), self._layout.table(sites)
+                stage.readers[array] = index(starts), index(sites)
 
     def _changed(self, array: Array, element: Lanes) -> None:
         for stage in self._stages:
             readers = stage.readers.get(array)
             if isinstance(readers, Index):
                 self._queues[stage].push(element.through(readers).first)
-            elif readers:
+            elif readers and not readers[0].uniform:
                 starts, sites = readers
-                with lanes.counting(element.load(starts), element.load(starts.at(1))) as reader:
-                    self._queues[stage].push(sites.load(reader))
+                with element.entries(starts, [sites]) as reader:
+                    self._queues[stage].push(reader.through(sites).first)
 
     def _redo(self, stage: _Stage, site: Lanes, spreading: bool) -> None:
         view = self._layout.view(inline=True)
@@ -174,7 +145,7 @@ class SparseJumps:
         tree, stream = self._tree, self._layout.stream
         whole = abs(tree.nodes.load(1))
         if not self._first:
-            wait = lanes.exponential(stream) / whole
+            wait = self._layout.fields[Field.CLOCK].get() / whole
             self._chosen, self._point = tree.find(stream.uniform() * whole)
             return wait, self._usable.get() & (whole < math.inf)
         # The first of all transitions is the first within the first of all sites.
@@ -215,26 +186,3 @@ class SparseJumps:
 
     def stirred(self) -> Value:
         return self._stirred.get()
-
-
-class _Queue:
-    """Each site is in it once at most."""
-
-    def __init__(self, layout: Looped, size: int) -> None:
-        self._sites = layout.buffer(scratch(size // 2 + 1).array).view(INDEX)
-        self._waiting = layout.buffer(scratch(size // 64 + 1).array).view(WHOLE)  # a bit for each
-        self._length = Variable(0, kind=WHOLE)
-
-    def push(self, site: Value) -> None:
-        word = self._waiting.load(site >> 6)
-        self._waiting.store(site >> 6, word | (lift(1, WHOLE) << (site & 63)))
-        self._sites.store(self._length.get(), site)
-        self._length.add(~(word >> (site & 63)) & 1)
-
-    @contextmanager
-    def drain(self) -> Iterator[Value]:
-        with lanes.counting(0, self._length.get()) as position:
-            site = self._sites.load(position)
-            self._waiting.store(site >> 6, 0)
-            yield site
-        self._length.set(0)

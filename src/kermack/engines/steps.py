@@ -9,7 +9,7 @@ from kermack import lanes
 from kermack.engines.events import any_trigger, has_turned, next_due
 from kermack.engines.plan import Field, Status
 from kermack.engines.runs import Runs, just_after
-from kermack.lanes import Value, where
+from kermack.lanes import REAL, WHOLE, Value, where
 from kermack.model.starting import LARGEST_COUNT
 from kermack.model.timing import SAME_TIME
 
@@ -46,12 +46,22 @@ def fixed_steps(runs: Runs, step: Callable[[Runs, Value, Value], None]) -> None:
         stop.set(target)
         left.set(steps, moved)
         length.set(span / steps, moved)
-        with runs.hot_loop():
-            h = length.get()
+        h, began, was_live = length.get(), now.get(), layout.live.get()
+
+        def time_after(taken: Value) -> Value:
+            later = lanes.fma(taken - left.get(), h, target)
+            return where(taken > 0, later, began)
+
+        # The clock follows from the count of turns, so a model that never reads it pays nothing.
+        fewest = lanes.least(where(was_live, lanes.minimum(left.get(), 2.0**52), 2.0**52))
+        with runs.hot_loop(most=fewest.to(WHOLE)):
+            now.set(time_after(runs.turns.get().to(REAL)))
             step(runs, lanes.fma(abs(now.get()) + h, SAME_TIME, now.get()), h)
-            left.add(-1)
-            now.set(lanes.fma(-left.get(), h, stop.get()), layout.live.get())
-            runs.interrupt((left.get() <= 0) | ~layout.live.get() | any_trigger(layout, has_turned))
+            now.set(time_after((runs.turns.get() + 1).to(REAL)))
+            runs.interrupt(~layout.live.get() | any_trigger(layout, has_turned))
+        taken = runs.turns.get().to(REAL) - (~layout.live.get()).to(REAL)
+        now.set(where(was_live, time_after(taken), began))
+        left.add(-taken, was_live)
 
 
 def is_rate(value: Value) -> Value:

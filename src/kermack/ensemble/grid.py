@@ -55,7 +55,8 @@ def _listed(spec: Spec, times: object) -> Floats:
         raise ModelError("times is empty. Give at least one time.")
     if listed[0] < time.start:
         raise ModelError(
-            f"times begins at {time.describe(listed[0])}, before the start at {time.describe(time.start)}."
+            f"times begins at {time.describe(listed[0])}, before the start at "
+            f"{time.describe(time.start)}."
         )
     if len(falls := np.flatnonzero(np.diff(listed) <= 0)):
         before, after = listed[falls[0] : falls[0] + 2]

@@ -34,8 +34,8 @@ def check_memory(plan: Plan, points: int, replicates: int, times: int) -> None:
     size = 8 * (numbers + replicates + float(points) * plan.record_size)
     if size > _SURELY_FITS and size > 0.9 * (free := available_memory()):
         raise ModelError(
-            f"The result would take {_in_words(size)} ({points * replicates:,} runs × {times:,.12g} "
-            f"times × {plan.output_size:,} values), and {_in_words(free)} of memory is free. Ask for "
-            "fewer replicates, fewer times (every, times) or fewer variables (record), or run it "
-            "in parts with different seeds."
+            f"The result would take {_in_words(size)} ({points * replicates:,} runs × "
+            f"{times:,.12g} times × {plan.output_size:,} values), and {_in_words(free)} of memory "
+            "is free. Ask for fewer replicates, fewer times (every, times) or fewer variables "
+            "(record), or run it in parts with different seeds."
         )

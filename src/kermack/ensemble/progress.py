@@ -6,15 +6,16 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 _DELAY = 1.0
 
-Progress: TypeAlias = bool | Callable[[float], None] | None
+Report: TypeAlias = Callable[[float], None]
+Progress: TypeAlias = bool | Report | None
 
 
 @contextmanager
-def progress_bar(label: str, wanted: Progress) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, wanted: Progress) -> Iterator[Report]:
     """Yields a function to call with the share that is done.
 
     None shows a bar in a terminal or a notebook. A function is called instead of showing one.
@@ -26,7 +27,8 @@ def progress_bar(label: str, wanted: Progress) -> Iterator[Callable[[float], Non
     if wanted is False or (wanted is None and not watched):
         yield lambda _: None
         return
-    began, shown = time.monotonic(), []
+    began = time.monotonic()
+    shown: list[tuple[Any, Any]] = []
     with ExitStack() as stack:
 
         def update(share: float) -> None:
@@ -42,3 +44,8 @@ def progress_bar(label: str, wanted: Progress) -> Iterator[Callable[[float], Non
                 bar.update(task, completed=share)
 
         yield update
+
+
+def part_of(report: Report, number: int, parts: int) -> Report:
+    """Reports on one of several equal parts of the work."""
+    return lambda share: report((number + share) / parts)

@@ -47,6 +47,7 @@ class Request:
     replicates: int
     seed: int
     max_events: float
+    first_replicate: int = 0
 
     @property
     def points(self) -> int:
@@ -63,7 +64,7 @@ class Request:
             for (name, x), at in zip(self.sweep.items(), places, strict=True)
         ]
         scenario = self.plan.network.scenario
-        words = [f"in replicate {replicate}"] * bool(self.method.emit)
+        words = [f"in replicate {self.first_replicate + replicate}"] * bool(self.method.emit)
         words += [f"of scenario '{scenario}'"] * bool(scenario) + [
             f"with {', '.join(swept)}"
         ] * bool(swept)
@@ -71,9 +72,9 @@ class Request:
 
 
 def whole_number(value: object, name: str, least: int) -> int:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if least <= value < 2**63 and value == math.floor(value):  # type: ignore[operator]
-            return math.floor(value)
+    number: Any = value if isinstance(value, numbers.Real) and not isinstance(value, bool) else -1
+    if least <= number < 2**63 and number == int(number):
+        return int(number)
     raise ModelError(
         f"{name} must be a whole number from {least} to 2^63 - 1, but is {shown(value)}."
     )
@@ -204,7 +205,7 @@ def _steps(
     until: float,
     max_events: float,
 ) -> Floats:
-    """The longest step. A method that takes no steps ignores one, so that methods can be swapped."""
+    """The longest step. A method without steps ignores one, so that methods can be swapped."""
     time = network.spec.time
     step = as_positive(dt, "dt") if dt is not None else time.dt
     if not method.fixed_steps and method.name != "tau":
@@ -213,7 +214,7 @@ def _steps(
         steps = pick_step(network, values, until)
     else:
         steps = np.array([step or math.inf])
-    if (needed := (until - time.start) / steps.min()) > max_events:
+    if (needed := float(until - time.start) / float(steps.min())) > max_events:
         raise ModelError(
             f"dt = {steps.min():.3g} makes {needed:.3g} steps in each run, and the limit is "
             f"{max_events:.3g}. Give a larger dt, or raise max_events."

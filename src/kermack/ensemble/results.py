@@ -40,11 +40,18 @@ def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
     import xarray as xr
 
     time = request.plan.network.spec.time
-    leading = {**request.sweep, "replicate": np.arange(request.replicates), "time": request.times}
+    replicates = request.first_replicate + np.arange(request.replicates)
+    leading = {**request.sweep, "replicate": replicates, "time": request.times}
     coordinates: dict[str, Any] = dict(leading)
     variables = {}
     for variable, block in zip(request.variables, blocks, strict=True):
         own = dict(dimensions(variable.axes))
+        for name in own.keys() & coordinates.keys():
+            if not np.array_equal(own[name], coordinates[name]) or name in leading:
+                raise ModelError(
+                    f"Two dimensions of the result would be called '{name}'. Rename the one in "
+                    "the model."
+                )
         coordinates |= own
         shape = [len(labels) for labels in (*leading.values(), *own.values())]
         variables[variable.output.name] = (
@@ -54,7 +61,8 @@ def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
         )
     if clash := next((name for name in variables if name in coordinates), None):
         raise ModelError(
-            f"'{clash}' would be both a variable and a dimension of the result. Leave it out of record."
+            f"'{clash}' would be both a variable and a dimension of the result. Leave it out of "
+            "record."
         )
     coordinates["time"] = "time", request.times, {"unit": time.unit} if time.unit else {}
     runs = xr.Dataset(variables, coordinates, _attributes(request))

@@ -39,7 +39,7 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
     def start(batch: range) -> Floats:
         points, replicates = np.divmod(np.arange(batch.start, batch.stop), request.replicates)
         records = plan.new_records(request.values, points, request.dt)
-        plan.seed(records, request.seed, replicates)
+        plan.seed(records, request.seed, request.first_replicate + replicates)
         return records
 
     def finish(batch: range, records: Floats) -> None:
@@ -139,8 +139,9 @@ def _check_events(request: Request, batch: range, records: Floats, before: Float
     if len(over := np.flatnonzero(exploded | (events > request.max_events))):
         at = over[0]
         raise SimulationError(
-            f"{spec.source}: the run {'is on course to pass' if exploded[at] else 'passed'} the limit "
-            f"of {request.max_events:,.0f} events at {spec.time.describe(now[at])} "
-            f"{request.describe(batch[at])}. If the model explodes, as X^2 births do, check its rates "
-            "or stop sooner. If it is just large, use method 'binomial' or 'tau', or raise max_events."
+            f"{spec.source}: the run {'is on course to pass' if exploded[at] else 'passed'} the "
+            f"limit of {request.max_events:,.0f} events at {spec.time.describe(now[at])} "
+            f"{request.describe(batch[at])}. If the model explodes, as X^2 births do, check its "
+            "rates or stop sooner. If it is just large, use method 'binomial' or 'tau', or raise "
+            "max_events."
         )

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.ensemble.progress import Progress, progress_bar
+from kermack.ensemble import step_check
+from kermack.ensemble.progress import Progress, Report, part_of, progress_bar
 from kermack.ensemble.request import MAX_EVENTS, Request, draw_seed, prepare, whole_number
 from kermack.ensemble.results import as_dataset
 from kermack.ensemble.running import run
@@ -39,6 +41,7 @@ def simulate(
     progress: Progress = None,
     tolerance: float | None = None,
     noise_dt: float | str | None = None,
+    check_step: bool = False,
     max_events: float = MAX_EVENTS,
 ) -> xr.Dataset:
     """Simulate a model. The result has the dimensions (replicate, time, ...) for every method.
@@ -68,6 +71,9 @@ def simulate(
             "tau".
         noise_dt: Build white noise from steps of this size, so that runs with the same seed and
             any multiple of it for `dt` follow one Brownian path.
+        check_step: Run again at half the step or tolerance. The attribute `step_check` says
+            whether any mean or sd moved by more than its Monte Carlo error, and `step_moved` is
+            1 if one did.
         max_events: The most jumps or steps in one run.
     """
     several = not isinstance(scenario, str | None)
@@ -79,14 +85,24 @@ def simulate(
         "method": method, "until": until, "every": every, "times": _held(times), "dt": dt,
         "replicates": replicates, "seed": draw_seed() if seed is None else seed,
         "parameters": parameters, "sweep": sweep, "record": _held(record), "tolerance": tolerance,
-        "noise_dt": noise_dt, "max_events": max_events, "copies": len(names) + several,
+        "noise_dt": noise_dt, "max_events": max_events,
+        "copies": len(names) + several + 3 * bool(check_step),
     }  # fmt: skip
     model = as_model(model)
     requests = [prepare(model, scenario=name, **options) for name in names]  # type: ignore[arg-type]
+
+    def finish(request: Request, report: Report) -> xr.Dataset:
+        blocks = run(request, threads, part_of(report, 0, 3 if check_step else 1))
+        runs = as_dataset(request, blocks)
+        if check_step:
+            rest = functools.partial(run, threads=threads, report=lambda x: report((1 + 2 * x) / 3))
+            runs.attrs |= step_check.check_step(request, blocks, rest)
+        return runs
+
     with progress_bar("Simulating", progress) as report:
-        if not several:
-            return as_dataset(requests[0], run(requests[0], threads, report))
-        return side_by_side(dict(zip(map(str, names), requests, strict=True)), threads, report)
+        if several:
+            return _side_by_side(dict(zip(map(str, names), requests, strict=True)), finish, report)
+        return finish(requests[0], report)
 
 
 def _held(values: Any) -> Any:
@@ -97,28 +113,29 @@ def _held(values: Any) -> Any:
     return sorted(values) if isinstance(values, set | frozenset) else list(values)
 
 
-def side_by_side(
-    requests: Mapping[str, Request], threads: int, report: Callable[[float], None]
+def _side_by_side(
+    requests: Mapping[str, Request],
+    finish: Callable[[Request, Report], xr.Dataset],
+    report: Report,
 ) -> xr.Dataset:
     """Run each scenario, and copy it into its place before the next begins."""
     stacked = None
-    for number, request in enumerate(requests.values()):
-        blocks = run(
-            request, threads, lambda share, done=number: report((done + share) / len(requests))
-        )  # type: ignore[misc]
-        runs = as_dataset(request, blocks)
+    for number, (scenario, request) in enumerate(requests.items()):
+        runs = finish(request, part_of(report, number, len(requests)))
         if stacked is None:
             if "scenario" in runs.variables:
                 raise ModelError(
-                    "The result already has a 'scenario'. Rename it in the model, to compare scenarios."
+                    "The result already has a 'scenario'. Rename it in the model, to compare "
+                    "scenarios."
                 )
-            stacked = runs.expand_dims(scenario=np.array(list(requests))).map(
-                _empty_like, keep_attrs=True
-            )
+            stacked = runs.expand_dims(scenario=np.array(list(requests)))
+            stacked = stacked.map(_empty_like, keep_attrs=True)
             stacked.attrs.pop("scenario", None)
         for name, variable in runs.data_vars.items():
             stacked[name].values[number] = variable.values
-        del runs, blocks
+        if runs.attrs.get("step_moved"):
+            stacked.attrs |= {"step_moved": 1, "step_check": f"{scenario}: {runs.step_check}"}
+        del runs
     assert stacked is not None
     return stacked
 

@@ -36,12 +36,11 @@ def batch_size(request: Request) -> int:
 def simulated(
     request: Request, replicates: int, threads: int, report: Callable[[float], None]
 ) -> Iterator[xr.Dataset]:
-    """The first batch is what `simulate` gives for the seed. Later ones have seeds made from it."""
+    """The runs that `simulate` gives, a batch at a time."""
     size = batch_size(request)
     for first in range(0, replicates, size):
-        later = np.random.SeedSequence([request.seed, first]).generate_state(1, np.uint64)[0] >> 1
         count = min(size, replicates - first)
-        batch = replace(request, replicates=count, seed=int(later) if first else request.seed)
+        batch = replace(request, replicates=count, first_replicate=first)
 
         def advance(share: float, first: int = first, count: int = count) -> None:
             report((first + share * count) / replicates)

@@ -1,0 +1,1 @@
+"""Kermack beside its peers, in one run. See docs/benchmarks.md."""

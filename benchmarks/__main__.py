@@ -1,0 +1,27 @@
+"""python -m benchmarks [NAME ...] prints a Markdown table, and fails if a "must" is missed."""
+
+import sys
+from importlib.metadata import version
+
+from benchmarks import overheads, workloads
+from kermack import lanes
+from kermack.errors import suggestion
+
+PEERS = ("numba", "rebop", "numpy", "diffrax", "jax", "llvmlite")
+ALL = workloads.WORKLOADS | {"start_up": overheads.start_up, "size": overheads.size}
+
+
+def main(names: list[str]) -> bool:
+    for name in set(names) - set(ALL):
+        sys.exit(f"There is no workload '{name}'. {suggestion(name, ALL)}")
+    print(f"CPU {lanes.host().cpu}; {', '.join(f'{name} {version(name)}' for name in PEERS)}\n")
+    print("| Workload | Measured | Result | Without AVX-512 | Must | Goal |\n" + "|---" * 6 + "|")
+    holds = True
+    for name in names or ALL:
+        for row in ALL[name]():
+            print(row, flush=True)
+            holds &= row.holds
+    return holds
+
+
+sys.exit(not main(sys.argv[1:]))

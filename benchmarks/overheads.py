@@ -1,0 +1,76 @@
+"""Start-up time, the cost of a call, and memory."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+
+import kermack as km
+from benchmarks.timing import Row, best_time
+
+_MEASURED = """
+import re, sys, time, xarray, kermack as km
+text = km.load("lattice").text.replace("[10, 10]", "[{side}, {side}]")
+began = time.perf_counter()
+runs = {call}
+seconds = time.perf_counter() - began
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+print(seconds, int(peak) * 1024 / 1e6, runs.nbytes / 1e6)
+"""
+
+
+def _python(*arguments: str) -> tuple[float, str]:
+    """A new process with an empty code cache: its seconds, and what it printed."""
+    with tempfile.TemporaryDirectory() as cache:
+        began, settings = time.perf_counter(), os.environ | {"KERMACK_CACHE": cache}
+        printed = subprocess.check_output([sys.executable, *arguments], env=settings, text=True)
+        return time.perf_counter() - began, printed
+
+
+def _measure(call: str, side: int = 10) -> list[float]:
+    """Seconds, peak megabytes, and the result's megabytes."""
+    return [float(x) for x in _python("-c", _MEASURED.format(call=call, side=side))[1].split()]
+
+
+def start_up() -> Iterator[Row]:
+    for command, limit in (("--help", 0.3), ("simulate sir -n 1000", 1.5)):
+        seconds = min(_python("-m", "kermack", *command.split())[0] for _ in range(3))
+        yield Row(
+            f"`kermack {command}`", "empty code cache", seconds, limit, unit=" s", ceiling=True
+        )
+    model = km.load("sir")
+    seconds, _ = best_time(
+        lambda: [km.simulate(model, replicates=10, until=10) for _ in range(100)]
+    )
+    yield Row(
+        "A repeated small call", "10 runs of 10 days", seconds * 10, 2, unit=" ms", ceiling=True
+    )
+
+
+def size() -> Iterator[Row]:
+    if sys.platform != "linux":
+        return
+    _, peak, result = _measure('km.simulate("sir", replicates=200_000, parameters={"N": 300})')
+    yield Row(
+        "Peak memory",
+        f"a result of {result:.0f} MB",
+        peak,
+        1.2 * result + 300,
+        unit=" MB",
+        ceiling=True,
+    )
+    call = "km.simulate(km.loads(text), until=1)"
+    (_, base, _), small, large = (_measure(call, side) for side in (10, 316, 1000))
+    yield Row(
+        "Load and compile 100,000 cells", "empty code cache", small[0], 3, unit=" s", ceiling=True
+    )
+    detail = f"{large[0]:.1f} s; 100,000 cells {small[0]:.1f}"
+    yield Row("Load time at 10⁶ cells", detail, large[0] / small[0], 12, ceiling=True)
+    detail = f"{large[1] - base:.0f} MB more than 100 cells; 100,000 cells {small[1] - base:.0f}"
+    yield Row(
+        "Memory at 10⁶ cells", detail, (large[1] - base) / (small[1] - base), 12, ceiling=True
+    )

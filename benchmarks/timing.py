@@ -1,0 +1,67 @@
+"""Times a function on chosen cores, and keeps the table of results."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def _pin(cores: list[int]) -> None:
+    """Every thread, since peers start their own. Only Linux can."""
+    for thread in psutil.Process().threads() if cores else ():
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(thread.id, cores)
+
+
+def best_time(run: Callable[[], Any], cores: int = 1) -> tuple[float, Any]:
+    """The best of three after a warm-up, in seconds, and what the warm-up returned."""
+    _pin(CORES[:cores])
+    result, times = run(), []
+    for _ in range(3):
+        began = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - began)
+    _pin(CORES)
+    return min(times), result
+
+
+@contextlib.contextmanager
+def without_avx512() -> Iterator[None]:
+    os.environ["KERMACK_CPU"] = "x86-64-v3"
+    try:
+        yield
+    finally:
+        del os.environ["KERMACK_CPU"]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A figure and its targets. They are floors, or with `ceiling` upper limits."""
+
+    label: str
+    detail: str
+    value: float
+    must: float
+    goal: float | None = None
+    narrow: float | None = None  # the same figure without AVX-512
+    unit: str = "×"
+    ceiling: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return self.value <= self.must if self.ceiling else self.value >= self.must
+
+    def __str__(self) -> str:
+        figures = (self.value, self.narrow, self.must, self.goal)
+        cells = ["" if x is None else f"{float(f'{x:.3g}'):g}{self.unit}" for x in figures]
+        cells[0] += "" if self.holds else " (missed)"
+        cells[2] = ("≤ " if self.ceiling else "≥ ") + cells[2]
+        return f"| {' | '.join([self.label, self.detail, *cells])} |"

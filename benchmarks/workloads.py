@@ -1,0 +1,164 @@
+"""The simulation workloads. Each first checks that both sides simulate the same law."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import kermack as km
+from benchmarks import peers
+from benchmarks.timing import CORES, Row, best_time, without_avx512
+from kermack import lanes
+
+
+@dataclass(frozen=True)
+class Ours:
+    """A call of km.simulate, and its cost for each event or step."""
+
+    model: km.Model
+    options: dict[str, Any]
+    steps: int | None = None  # in one run; None to count events
+
+    def run(self, **more: Any) -> Any:
+        return km.simulate(self.model, **{"seed": 1, "threads": 1, **self.options, **more})
+
+    @functools.cached_property
+    def work(self) -> float:
+        if self.steps:
+            return float(self.steps * self.options["replicates"])
+        counts = self.run(record=list(self.model.transitions), every=1e9)
+        return float(sum(x.sum() for x in counts.data_vars.values()))
+
+    @functools.cached_property
+    def cost(self) -> float:
+        return best_time(self.run)[0] / self.work
+
+    @functools.cached_property
+    def narrow_cost(self) -> float | None:
+        if "+avx512f" not in lanes.host().features:
+            return None
+        with without_avx512():
+            return best_time(self.run)[0] / self.work
+
+    def against(self, label: str, peer: str, cost: float, must: float, goal: float | None) -> Row:
+        each = "a step" if self.steps else "an event"
+        detail = f"{self.cost * 1e9:,.1f} ns {each}; {peer} {cost * 1e9:,.1f}"
+        narrow = self.narrow_cost and cost / self.narrow_cost
+        return Row(label, detail, cost / self.cost, must, goal, narrow)
+
+    def on_two_threads(self, number: int) -> Iterator[Row]:
+        if len(CORES) > 1:
+            one, two = (best_time(lambda n=n: self.run(threads=n), n)[0] for n in (1, 2))
+            yield Row(f"{number}, two threads", "against one", one / two, 1.8)
+
+
+def same_law(ours: Any, theirs: Any) -> None:
+    """Kolmogorov and Smirnov's test, with one false alarm in 10,000."""
+    if stats.ks_2samp(np.ravel(ours), np.ravel(theirs)).pvalue < 1e-4:
+        raise SystemExit("The two sides do not simulate the same law, so no ratio is reported.")
+
+
+def _column(runs: Any, name: str, time: int) -> Any:
+    return [run[name].values[time] for run in runs]
+
+
+def lattice(side: int, seeded_everywhere: bool = False) -> km.Model:
+    text = km.load("lattice").text.replace("[10, 10]", f"[{side}, {side}]")
+    seed = "row[cell] == origin and column[cell] == origin"
+    return km.loads(text.replace(seed, "1") if seeded_everywhere else text)
+
+
+def sir() -> Iterator[Row]:
+    ours, label = Ours(km.load("sir"), {"replicates": 1000}), "1. SIR, exact, 1,000 runs"
+    sample = ours.run().I.sel(time=30)
+    seconds, runs = best_time(peers.numba_sir(1000))
+    same_law(sample, runs[:, 30, 1])
+    yield ours.against(label, "Numba", seconds / (2 * runs[:, -1, 2] - 10).sum(), 5, 10)
+    seconds, runs = best_time(peers.rebop_sir(1000))
+    same_law(sample, _column(runs, "I", 30))
+    yield ours.against(
+        label, "rebop", seconds / sum(2 * r - 10 for r in _column(runs, "R", -1)), 20, None
+    )
+    yield from ours.on_two_threads(1)
+
+
+def endemic() -> Iterator[Row]:
+    many, one = (Ours(km.load("endemic"), {"replicates": n}) for n in (64, 1))
+    seconds, runs = best_time(peers.rebop_endemic(64))
+    same_law(many.run().I.sel(time=365), _column(runs, "I", 365))
+    # rebop does not count its events. Under one law, both sides make the same number to 0.1%.
+    yield many.against("2. Endemic SIR, exact, 64 runs", "rebop", seconds / many.work, 8, 15)
+    yield from many.on_two_threads(2)
+    seconds, _ = best_time(peers.rebop_endemic(1))
+    yield one.against("3. The same, one run", "rebop", seconds / one.work, 1, 2)
+
+
+def lattices() -> Iterator[Row]:
+    def total(run: Any, name: str, time: int) -> float:
+        return float(sum(x.values[time] for key, x in run.data_vars.items() if key[0] == name))
+
+    sample = km.simulate(lattice(7), replicates=1000, seed=1).R.sel(time=15).sum(["row", "column"])
+    same_law(sample, [total(run, "R", 15) for run in peers.rebop_lattice(7, 200)()])
+    seconds, (run,) = best_time(peers.rebop_lattice(32))
+    cost = seconds / (2 * total(run, "R", -1) + total(run, "I", -1) - 10)
+    yield Ours(lattice(32), {}).against(
+        "4. Lattice of 32 × 32, exact, one run", "rebop", cost, 150, 400
+    )
+
+
+def large_lattice() -> Iterator[Row]:
+    # Many runs of the small one, so that the cost of a call does not flatter the ratio.
+    small = Ours(lattice(10, True), {"until": 20, "replicates": 100})
+    large = Ours(lattice(316, True), {"until": 20})
+    detail = f"{large.cost * 1e9:.0f} ns an event; 10 × 10 {small.cost * 1e9:.0f}"
+    narrow = large.narrow_cost and small.narrow_cost and large.narrow_cost / small.narrow_cost
+    yield Row(
+        "5. Lattice of 316 × 316", detail, large.cost / small.cost, 4, 2, narrow, ceiling=True
+    )
+
+
+def seir() -> Iterator[Row]:
+    ours = Ours(km.load("seir"), {"method": "binomial", "replicates": 10_000, "every": 10}, 800)
+    seconds, runs = best_time(peers.numpy_seir(10_000))
+    same_law(ours.run().I.sel(time=80), runs[:, 8, 2])
+    yield ours.against("6. SEIR, binomial, 10,000 runs", "NumPy", seconds / ours.work, 6, 15)
+    yield from ours.on_two_threads(6)
+
+
+def logistic() -> Iterator[Row]:
+    ours = Ours(km.load("logistic-sars"), {"dt": 0.1, "replicates": 100_000, "every": 7}, 700)
+    for name, peer in (("NumPy", peers.numpy_logistic), ("Diffrax", peers.diffrax_logistic)):
+        seconds, runs = best_time(peer(100_000))
+        same_law(ours.run().X.sel(time=36), runs[:, 5, 0])
+        yield ours.against("7. Logistic SDE, 100,000 paths", name, seconds / ours.work, 8, 16)
+    yield from ours.on_two_threads(7)
+
+
+def seasons() -> Iterator[Row]:
+    for name, options in (("sir", {"replicates": 1000}), ("endemic", {"replicates": 64})):
+        text = km.load(name).text.replace(
+            "@ beta *", "@ beta * (1 + 0.2 * cos(2 * pi * t / 365)) *"
+        )
+        plain, forced = Ours(km.load(name), options), Ours(km.loads(text), options)
+        detail = f"{forced.cost * 1e9:.1f} ns an event; unforced {plain.cost * 1e9:.1f}"
+        narrow = forced.narrow_cost and plain.narrow_cost and forced.narrow_cost / plain.narrow_cost
+        yield Row(
+            f"Seasons in `{name}`",
+            detail,
+            forced.cost / plain.cost,
+            2.5,
+            None,
+            narrow,
+            ceiling=True,
+        )
+
+
+WORKLOADS: dict[str, Callable[[], Iterator[Row]]] = {
+    workload.__name__: workload
+    for workload in (sir, endemic, lattices, large_lattice, seir, logistic, seasons)
+}
