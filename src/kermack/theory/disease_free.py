@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from kermack.engines.mean_field import mean_rate
 from kermack.errors import ModelError
 from kermack.model.infection import Infection
 from kermack.model.network import Network
-from kermack.model.nodes import Array, Floats
+from kermack.model.nodes import Array, Floats, arrays_in
 from kermack.theory.linearization import Equations
 
 _AT_REST = 1e-12  # a slope, as a share of the busiest transition
@@ -42,6 +44,23 @@ def disease_free_state(
             "the rate of imports to 0."
         )
     return state
+
+
+def state_without_imports(
+    network: Network, infection: Infection, values: Mapping[Array, Floats]
+) -> dict[Array, Floats]:
+    """The disease-free state that there would be if no cases came from outside.
+
+    Compartments that no rate reads, such as a count of deaths, are left as they start.
+    """
+    read = set(arrays_in(mean_rate(network, flow) for flow in network.flows))
+    flows = tuple(
+        replace(flow, changes=tuple(x for x in flow.changes if x[0].array in read))
+        for flow in network.flows
+        if not any(held.array.name in infection.infected for held, _ in flow.changes)
+    )
+    start = cases_returned(network, infection, values)
+    return disease_free_state(replace(network, flows=flows), infection, start)
 
 
 def cases_returned(

@@ -1,0 +1,159 @@
+"""Equilibria of the mean-field equations, and their stability.
+
+    found = equilibria(VectorField(network, starting_values(network)))
+
+Rates are those of the start time (see `VectorField.forced`), and events are left out.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from dataclasses import field as attribute
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import ModelError
+from kermack.model.infection import infection_of
+from kermack.model.nodes import Floats
+from kermack.model.starting import shaped
+from kermack.theory.conservation import conserved_totals, tallies
+from kermack.theory.disease_free import state_without_imports
+from kermack.theory.roots import Search
+from kermack.theory.vector_field import VectorField
+
+MOST_ELEMENTS = 600
+_ZERO = 1e-10  # an eigenvalue, as a share of the largest
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A state at which the mean-field equations are at rest.
+
+    Attributes:
+        state: By compartment. NaN for one that only counts, such as deaths so far.
+        kind: "disease-free", "endemic", or "" in a model with no infection.
+        eigenvalues: The largest real part first. Conserved totals add no zeros to them.
+        stability: "stable", "unstable", "neutral" (on a line of equilibria that nearby states
+            come back to), or "undecided" (the linear terms do not settle it).
+        dimension: 0 if it is isolated, 1 if it is one point of a line of equilibria, and so on.
+        jacobian: Over all elements of all compartments, in the model's order.
+    """
+
+    state: Mapping[str, Any]
+    kind: str
+    eigenvalues: NDArray[np.complex128]
+    stability: str
+    dimension: int
+    jacobian: Floats = attribute(repr=False)
+    vector: Floats = attribute(repr=False)  # the state in one piece, with tallies as they start
+    basis: Floats = attribute(repr=False)  # orthonormal columns: the ways that the state can move
+
+    @property
+    def stable(self) -> bool:
+        """Whether states that start near it stay near it."""
+        return self.stability in ("stable", "neutral")
+
+    @property
+    def period(self) -> float | None:
+        """That of the least damped oscillation about it, if there is one."""
+        turning = self.eigenvalues.imag[self.eigenvalues.imag > 0]
+        return 2 * math.pi / float(turning[0]) if len(turning) else None
+
+
+def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
+    """Those that a search finds with the totals of the initial state, the disease-free first.
+
+    One point stands for each line or surface of equilibria.
+    """
+    if field.size > MOST_ELEMENTS:
+        raise ModelError(
+            f"{field.network.spec.source} has {field.size:,} compartments with their strata, and "
+            f"equilibria are found for up to {MOST_ELEMENTS}. Use fewer strata, or simulate with "
+            "method 'ode' to see where it settles."
+        )
+    totals = conserved_totals(field)
+    search = Search(field, totals.toarray(), ~tallies(field, totals))
+    seeds, infected = [field.start], None
+    with contextlib.suppress(ModelError):
+        infection = infection_of(field.network)
+        infected = np.concatenate([[x.name in infection.infected] * x.size for x in field.places])
+        seeds.insert(0, field.vector(state_without_imports(field.network, infection, field.values)))
+    basis = _basis(search)
+    found: list[Equilibrium] = []
+    for root in search.roots(np.array(seeds)):
+        root = np.where(search.kept, root, field.start)
+        near = 1e-6 * abs(root) + 1e-9 * abs(root).max()
+        if any((abs(root - x.vector) <= near).all() for x in found):
+            continue
+        # Points of one line or plane of equilibria have others between them.
+        between = [0.618 * root + 0.382 * x.vector for x in found]
+        if between and search.at_rest(np.array(between)).any():
+            continue
+        new = _described(search, root, basis, infected)
+        support = new.dimension, (root != 0).tolist()
+        if not new.dimension or all(
+            support != (x.dimension, (x.vector != 0).tolist()) for x in found
+        ):
+            found.append(new)
+    return tuple(sorted(found, key=lambda x: (x.kind == "endemic", not x.kind and x.vector.sum())))
+
+
+def _basis(search: Search) -> Floats:
+    from scipy.linalg import null_space
+
+    fixed = np.concatenate([search.totals, np.eye(search.field.size)[~search.kept]])
+    return np.asarray(null_space(fixed)) if len(fixed) else np.eye(search.field.size)
+
+
+def _described(
+    search: Search, root: Floats, basis: Floats, infected: NDArray[np.bool_] | None
+) -> Equilibrium:
+    field = search.field
+    jacobian = field.jacobian(root)
+    reduced = basis.T @ jacobian @ basis
+    eigenvalues = np.linalg.eigvals(reduced).astype(complex)
+    tiny = _ZERO * abs(jacobian).max(initial=0)
+    # A repeated real eigenvalue splits by the square root of the rounding error.
+    eigenvalues.imag[abs(eigenvalues.imag) <= np.maximum(tiny, 1e-6 * abs(eigenvalues))] = 0
+    eigenvalues.real[abs(eigenvalues.real) <= tiny] = 0
+    eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
+    dimension = _dimension(search, root, basis, reduced, tiny) if (eigenvalues == 0).any() else 0
+    if (eigenvalues.real > 0).any():
+        stability = "unstable"
+    elif (eigenvalues.real == 0).sum() > dimension:
+        stability = "undecided"
+    else:
+        stability = "neutral" if dimension else "stable"
+    values = field.at(np.where(search.kept, root, math.nan))
+    state = {x.name: shaped(x, values) for x in field.places}
+    kind = "" if infected is None else "endemic" if root[infected].any() else "disease-free"
+    return Equilibrium(state, kind, eigenvalues, stability, dimension, jacobian, root, basis)
+
+
+def _dimension(search: Search, root: Floats, basis: Floats, reduced: Floats, tiny: float) -> int:
+    """How many independent directions lead to other equilibria. At R0 = 1, a zero eigenvalue
+    has none."""
+    _, sizes, rows = np.linalg.svd(reduced)
+    flat = rows[sizes <= tiny] @ basis.T
+    step = 1e-2 * (abs(root).max() or search.scale)
+    if not len(flat):
+        return 0
+    # Toward the empty compartments, where a way out of a corner lies.
+    inward = flat.T @ (flat @ (root == 0))
+    tries = np.stack([inward, -inward]) if inward.any() else np.stack([flat[0], -flat[0]])
+    with np.errstate(all="ignore"):
+        nearby = np.maximum(root + step * tries / abs(tries).max(), np.minimum(root, 0))
+        nearby[abs(nearby) < 1e-9 * step] = 0
+        if not (resting := search.at_rest(nearby)).any():
+            nearby = search.settled(nearby, math.inf)
+            resting = search.at_rest(nearby)
+    nearby = nearby[resting & (abs(nearby - root).max(axis=1) > step / 10)]
+    if not len(nearby):
+        return 0
+    beside = np.linalg.svd(basis.T @ search.field.jacobian(nearby[0]) @ basis, compute_uv=False)
+    return min(len(flat), int((beside <= tiny).sum()))

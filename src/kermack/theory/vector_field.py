@@ -1,0 +1,166 @@
+"""The mean-field equations as a function of one state vector, at given parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kermack.engines.mean_field import mean_rate
+from kermack.model.network import Flow, Network
+from kermack.model.nodes import ZERO, Apply, Array, Floats, Lookup, Node, Read, Uses, number, read
+from kermack.model.numeric import evaluate
+from kermack.model.rewrite import derivative, rewrite, with_constants
+
+TRACE = 1e-100
+"""What an empty compartment holds for a derivative, which is then the one from inside."""
+
+
+@dataclass(frozen=True, eq=False)
+class VectorField:
+    """A state has each compartment's elements in turn, and a set of rates each flow's sites.
+
+    Leading axes of a state carry through. Noise is at its mean, events are left out, and the
+    time is the model's start unless one is given.
+    """
+
+    network: Network
+    values: Mapping[Array, Floats]
+
+    @cached_property
+    def flows(self) -> tuple[Flow, ...]:
+        return tuple(flow for flow in self.network.flows if flow.size)
+
+    @cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        return tuple(mean_rate(self.network, flow) for flow in self.flows)
+
+    @cached_property
+    def places(self) -> dict[Array, slice]:
+        arrays = self.network.compartments
+        ends = np.cumsum([x.size for x in arrays]).tolist()
+        return {x: slice(end - x.size, end) for x, end in zip(arrays, ends, strict=True)}
+
+    @cached_property
+    def start(self) -> Floats:
+        return self.vector(self.values)
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [x.describe(i) for x in self.places for i in range(x.size)]
+
+    def vector(self, values: Mapping[Array, Floats]) -> Floats:
+        return np.concatenate([values[x] for x in self.places])
+
+    def at(self, state: Floats) -> dict[Array, Floats]:
+        return {**self.values, **{x: state[..., place] for x, place in self.places.items()}}
+
+    @cached_property
+    def stoichiometry(self) -> Any:
+        """A sparse matrix: what each rate (a column) does to each element (a row)."""
+        from scipy.sparse import coo_array
+
+        parts, first = [np.zeros((3, 0), np.int64)], 0
+        for flow in self.flows:
+            for held, change in flow.changes:
+                rows = self.places[held.array].start + held.index.over(flow.size)
+                parts.append(
+                    np.stack(np.broadcast_arrays(change, rows, first + np.arange(flow.size)))
+                )
+            first += flow.size
+        changes, rows, columns = np.concatenate(parts, axis=1)
+        matrix = coo_array((changes.astype(float), (rows, columns)), (self.size, first)).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def rates(self, state: Floats, time: ArrayLike | None = None) -> Floats:
+        return self._each(self.nodes, self.at(state), time, state.shape[:-1])
+
+    def slopes(self, state: Floats, time: ArrayLike | None = None) -> Floats:
+        return _times(self.stoichiometry, self.rates(state, time))
+
+    def traffic(self, state: Floats) -> Floats:
+        """All that flows into and out of each element: against this, a slope is small."""
+        return _times(abs(self.stoichiometry), abs(self.rates(state)))
+
+    def rate_changes(self, state: Floats, directions: Floats, time: Any = None) -> Floats:
+        """The derivatives of the rates along each row of `directions`: (..., row, rate)."""
+        arrays, changes = self._derivatives
+        values = self.at(np.where(state == 0, TRACE, state)[..., None, :])
+        values |= {arrays[x]: directions[..., place] for x, place in self.places.items()}
+        found = self._each(changes, values, time, (*state.shape[:-1], len(directions)))
+        return np.where(abs(found) < TRACE**0.6, 0, found)
+
+    def jacobian(self, state: Floats, time: Any = None) -> Floats:
+        """Dense, and exact."""
+        changes = self.rate_changes(state, np.eye(self.size), time)
+        return _times(self.stoichiometry, changes).swapaxes(-1, -2)
+
+    @cached_property
+    def live(self) -> NDArray[np.bool_]:
+        """Which rates are not 0 for good, as a death rate is when mu = 0."""
+        unknown = self.at(np.full(self.size, math.nan))
+        live: NDArray[np.bool_] = self._tainted(unknown, Uses.STATE | Uses.TIME) != 0
+        return live
+
+    @cached_property
+    def forced(self) -> bool:
+        """Whether any rate changes with time, at these parameters."""
+        if Uses.TIME not in self.network.uses:
+            return False
+        states = np.random.default_rng(0).random((4, self.size)) * (abs(self.start).max() or 1)
+        tried = (self.at(x) for x in (self.start, *states))
+        return any(np.isnan(self._tainted(values, Uses.TIME)).any() for values in tried)
+
+    def _tainted(self, values: Mapping[Array, Floats], unknown: Uses) -> Floats:
+        """The rates, as NaN wherever what is unknown can change them: 0 times NaN is 0 here."""
+
+        def rule(node: Node) -> Node | None:
+            if isinstance(node, Lookup):
+                return number(math.nan)
+            if isinstance(node, Apply) and node.operation == "where":
+                condition, a, b = node.arguments
+                if condition.uses & unknown:
+                    a, b = rewrite(a, rule), rewrite(b, rule)
+                    return a + (a - b) * math.nan
+            return None
+
+        means = {noise.array: noise.mean for noise in self.network.noises}
+        nodes = tuple(rewrite(with_constants(flow.rate, means), rule) for flow in self.flows)
+        return self._each(nodes, values, math.nan, ())
+
+    @cached_property
+    def _derivatives(self) -> tuple[dict[Array, Array], tuple[Node, ...]]:
+        arrays = {x: replace(x, name=f"change in {x.name}") for x in self.places}
+
+        def change(leaf: Node) -> Node:
+            moves = isinstance(leaf, Read) and leaf.array in arrays
+            return (
+                read(arrays[leaf.array], leaf.index) if isinstance(leaf, Read) and moves else ZERO
+            )
+
+        return arrays, tuple(derivative(node, change) for node in self.nodes)
+
+    def _each(
+        self, nodes: tuple[Node, ...], values: Mapping[Array, Floats], time: Any, shape: Any
+    ) -> Floats:
+        now = self.network.spec.time.start if time is None else time
+        found, first = np.empty((*shape, sum(flow.size for flow in self.flows))), 0
+        for flow, node in zip(self.flows, nodes, strict=True):
+            found[..., first : first + flow.size] = evaluate(node, values, now)
+            first += flow.size
+        return found
+
+
+def _times(matrix: Any, vectors: Floats) -> Floats:
+    flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
+    return np.asarray(matrix @ flat.T).T.reshape(*vectors.shape[:-1], matrix.shape[0])
