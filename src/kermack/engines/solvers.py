@@ -80,7 +80,7 @@ class Solvers:
                     break
                 if taken % _PATIENCE == 0:
                     marks = [*marks[-2:], solver.t]
-                    earlier, gained = np.diff(marks)
+                    earlier, gained = np.diff(marks).tolist()
                     slow = gained < min(2 * earlier, _CRAWLING * (end - now))
                     if slow and tolerances.release(marked, state):
                         break
@@ -120,7 +120,7 @@ class Solvers:
         if self._stiff:
             return False
         if len(solver.y) <= _MOST_DENSE:  # LSODA misses stiffness if it starts at an equilibrium
-            self._stiff = bool(crawling)
+            self._stiff = crawling
             return self._stiff
         far = solver.t_bound - solver.t > 20 * _PATIENCE * solver.step_size
         self._stiff = (
