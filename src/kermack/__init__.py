@@ -15,6 +15,7 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.measures.spectrum import spectrum as spectrum
     from kermack.measures.spread import spread as spread
     from kermack.model import Model as Model
     from kermack.model import convert as convert
@@ -23,18 +24,25 @@ if TYPE_CHECKING:
     from kermack.plots import plot as plot
     from kermack.plots.maps import animate as animate
     from kermack.plots.travel import plot_spread as plot_spread
+    from kermack.theory.bdi import BDI as BDI
+    from kermack.theory.moments import moments as moments
+    from kermack.theory.stationary import stationary as stationary
 
 # Each name is imported when it is first used, so that `kermack --help` need not load NumPy.
 _HOMES = {
+    "BDI": "theory.bdi",
     "Model": "model",
     "convert": "model",
     "animate": "plots.maps",
     "load": "model",
     "loads": "model",
+    "moments": "theory.moments",
     "plot": "plots",
     "plot_spread": "plots.travel",
     "simulate": "ensemble",
+    "spectrum": "measures.spectrum",
     "spread": "measures.spread",
+    "stationary": "theory.stationary",
 }
 
 __all__ = ["DataError", "KermackError", "KermackWarning", "ModelError", "SimulationError"]
