@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,12 @@ class Solvers:
 
     def steps(self, now: float, state: Floats, end: float, longest: float) -> Iterator[Step | None]:
         """The steps to `end`. The last is None if no solver can get there."""
+        with _one_blas_thread() if len(state) > _MOST_DENSE else nullcontext():
+            yield from self._steps(now, state, end, longest)
+
+    def _steps(
+        self, now: float, state: Floats, end: float, longest: float
+    ) -> Iterator[Step | None]:
         tolerances = self._tolerances
         self._stiff &= len(state) > _MOST_DENSE  # LSODA is faster, and gets another chance
         while now < end:
@@ -168,6 +175,18 @@ def _held_by_stability(derivative: Callable[[Floats], Floats], solver: Any) -> b
         direction *= size / (np.linalg.norm(direction) or 1)
         direction = derivative(solver.y + direction) - slopes
     return bool(np.linalg.norm(direction) / size * solver.step_size > 2)
+
+
+def _one_blas_thread() -> Any:
+    """The solvers' products are too short to share out: idle BLAS threads only spin."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _advance(solver: Any) -> bool:
