@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from kermack.plots.maps import animate as animate
     from kermack.plots.travel import plot_spread as plot_spread
     from kermack.theory.bdi import BDI as BDI
+    from kermack.theory.master.distribution import distribution as distribution
+    from kermack.theory.master.extinction import extinction_time as extinction_time
+    from kermack.theory.master.extinction import quasi_stationary as quasi_stationary
+    from kermack.theory.master.final_size import final_size as final_size
     from kermack.theory.moments import moments as moments
     from kermack.theory.stationary import stationary as stationary
 
@@ -34,6 +38,10 @@ _HOMES = {
     "Model": "model",
     "convert": "model",
     "animate": "plots.maps",
+    "distribution": "theory.master.distribution",
+    "extinction_time": "theory.master.extinction",
+    "final_size": "theory.master.final_size",
+    "quasi_stationary": "theory.master.extinction",
     "load": "model",
     "loads": "model",
     "moments": "theory.moments",

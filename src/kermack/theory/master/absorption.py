@@ -1,0 +1,54 @@
+"""Linear systems of a chain that is absorbed in the end, however late.
+
+Plain elimination loses every digit once absorption is 10^16 times slower than the jumps, as it is
+for an endemic disease in a few hundred people. So the chain is cut at its most visited state, the
+hub. Trips from the hub end soon, back at the hub or in absorption, and their system is well
+conditioned. The trips are then added up with no subtraction.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from kermack.model.nodes import Floats
+
+
+def _factored(moves: sparse.csr_array, leaving: Floats) -> Any:
+    # Pivots on the diagonal keep the signs of an M-matrix, so that solving only adds.
+    matrix = sparse.csc_array(sparse.diags_array(leaving) - moves)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+class Absorption:
+    """`moves[i, j]` is the rate from i to j, and `exits[i]` that from i to absorption."""
+
+    def __init__(self, moves: sparse.csr_array, exits: Floats, start: int) -> None:
+        leaving, first = moves.sum(axis=1) + exits, np.arange(len(exits)) == start
+        visits = _factored(moves, leaving * (1 + 1e-10)).solve(first * 1.0, "T") * leaving
+        self._hub = hub = int(visits.argmax())
+        self._others = others = np.arange(len(exits)) != hub
+        mask = sparse.diags_array(others * 1.0)
+        self._trips = _factored(mask @ moves @ mask, leaving)
+        self._out, self._back = moves[[hub]].toarray()[0], moves[:, [hub]].toarray()[:, 0]
+        self._escape = exits[hub] + self._out @ self._trips.solve(exits * others)
+        jumps = self._trips.solve(leaving * others)
+        self.rounding = float(np.finfo(float).eps * abs(jumps).max())
+        """About how large relative errors are, from the most jumps that a trip takes."""
+
+    def times(self) -> Floats:
+        """The mean time to absorption from each state."""
+        away, returns = self._trips.solve(self._others * 1.0), self._trips.solve(self._back)
+        returns[self._hub] = 1
+        with np.errstate(all="ignore"):
+            return np.asarray(away + returns * ((1 + self._out @ away) / self._escape))
+
+    def shares(self, chances: Floats) -> Floats:
+        """The share of the time until absorption that is spent in each state, from `chances`."""
+        before, trip = (self._trips.solve(x, "T") for x in (chances * self._others, self._out))
+        trip[self._hub] = 1
+        spent = self._escape * before + (chances[self._hub] + before @ self._back) * trip
+        return np.asarray(spent / spent.sum())

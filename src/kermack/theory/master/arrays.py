@@ -1,0 +1,71 @@
+"""Lays the chances of listed states out as an array with a dimension for each compartment."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack._version import __version__
+from kermack.errors import ModelError, suggestion
+from kermack.model.fields import as_list
+from kermack.model.network import Network
+from kermack.model.nodes import Floats
+from kermack.model.overrides import plain
+from kermack.theory.master.chain import Chain
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CELLS = 250_000_000
+_FROM_ZERO = 20_000_000  # a larger array starts each dimension at its least count
+
+
+def kept_compartments(network: Network, keep: object) -> tuple[str, ...]:
+    choices = network.spec.compartments
+    names = tuple(choices if keep is None else dict.fromkeys(map(str, as_list(plain(keep)))))
+    if not names:
+        raise ModelError("keep is empty. Name at least one compartment, or leave it out.")
+    for name in names:
+        if name not in choices:
+            raise ModelError(f"keep: '{name}' is not a compartment. {suggestion(name, choices)}")
+    return names
+
+
+def check_cells(chain: Chain, kept: Sequence[str], shape: Sequence[float]) -> None:
+    if (cells := math.prod(map(float, shape))) > MOST_CELLS:
+        raise ModelError(
+            f"{chain.source}: an array over {', '.join(kept)} would have about {cells:.1e} cells, "
+            f"and the limit is {MOST_CELLS:.1e}. Ask for fewer compartments or times, as with "
+            f'keep=["{kept[len(kept) // 2]}"] or --keep {kept[len(kept) // 2]}. If one is still too '
+            "many, use a smaller population, or simulate."
+        )
+
+
+def as_array(
+    chain: Chain, kept: Sequence[str], laws: Sequence[tuple[Floats, Floats]]
+) -> xr.DataArray:
+    """Each law is some counts of the kept strata, and their chances. `time` runs over the laws."""
+    import xarray as xr
+
+    names = list(chain.places(kept))
+    least = np.min([counts.min(axis=0) for counts, _ in laws], axis=0).astype(np.int64)
+    most = np.max([counts.max(axis=0) for counts, _ in laws], axis=0).astype(np.int64)
+    if len(laws) * np.prod(most + 1.0) <= _FROM_ZERO:
+        least[:] = 0
+    shape = [len(laws), *(most - least + 1).tolist()]
+    check_cells(chain, kept, shape)
+    cells = np.zeros(shape)
+    for layer, (counts, chances) in zip(cells, laws, strict=True):
+        np.add.at(layer, tuple((counts.astype(np.int64) - least).T), chances)
+    counts_of = {name: np.arange(a, b + 1) for name, a, b in zip(names, least, most, strict=True)}
+    return xr.DataArray(cells, counts_of, ["time", *names], "probability")
+
+
+def attributes(chain: Chain, **numbers: float) -> dict[str, Any]:
+    network = chain.network
+    scenario = {"scenario": network.scenario} if network.scenario else {}
+    texts = {"name": network.spec.name or chain.source, "unit": network.spec.time.unit}
+    return numbers | texts | scenario | {"version": __version__}

@@ -1,0 +1,167 @@
+"""A model as a Markov chain whose states are rows of numbers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import ModelError, SimulationError
+from kermack.model.network import Assignment, Flow, Network
+from kermack.model.nodes import Array, Floats, Node, Read, Uses, arrays_in, walk
+from kermack.model.numeric import evaluate
+from kermack.model.overrides import read_overrides
+from kermack.model.rewrite import Unroller, regrouped
+from kermack.model.starting import starting_values
+
+MOST_COUNTS = 40
+MOST_JUMPS = 200
+SIMULATE = "estimate it from runs, with simulate"
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """One transition in one stratum."""
+
+    flow: Flow
+    site: int
+    rate: Node
+    change: tuple[int, ...]  # of each column
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A state holds the compartments that matter, the parameters that events set, and what each
+    event with a condition remembers. `columns` says where each array lies in the row."""
+
+    network: Network
+    columns: Mapping[Array, slice]
+    width: int
+    jumps: tuple[Jump, ...]
+
+    @property
+    def source(self) -> str:
+        return self.network.spec.source
+
+    @functools.cached_property
+    def varies(self) -> bool:
+        return any(Uses.TIME in jump.rate.uses for jump in self.jumps)
+
+    @functools.cached_property
+    def changes(self) -> Floats:
+        return np.array([jump.change for jump in self.jumps], float).reshape(-1, self.width)
+
+    def reads_state(self, node: Node) -> bool:
+        return any(isinstance(x, Read) and x.array in self.columns for x in walk([node]))
+
+    def places(self, names: Sequence[str]) -> dict[str, int]:
+        """The column of each stratum of some compartments."""
+        arrays = [self.network.arrays[name] for name in names]
+        return {x.describe(i): self.columns[x].start + i for x in arrays for i in range(x.size)}
+
+    def row(self, values: Mapping[Array, Floats]) -> Floats:
+        """The values as a table of one state."""
+        return np.concatenate([values[array] for array in self.columns])[None] + 0.0
+
+    def at(self, values: Mapping[Array, Floats], states: Floats) -> dict[Array, Floats]:
+        """The values, with views of many states laid over them."""
+        return {**values, **{array: states[..., part] for array, part in self.columns.items()}}
+
+    def describe(self, state: Floats) -> str:
+        places = self.places([x.name for x in self.columns if x.kind == Uses.STATE])
+        return ", ".join(f"{name} = {state[column]:.0f}" for name, column in places.items())
+
+    def bad_rate(
+        self, jump: Jump, values: Mapping[Array, Floats], state: Floats, time: float | None = None
+    ) -> SimulationError:
+        rate = evaluate(jump.rate, self.at(values, state), time or 0.0).item()
+        when = "" if time is None else f" at {self.network.spec.time.describe(time)}"
+        return SimulationError(
+            f"{self.source}: the rate of {jump.flow.sites.describe(jump.flow.name, jump.site)} "
+            f"comes to {rate:.6g}{when} in a state that can be reached: {self.describe(state)}. "
+            "A rate must be finite and 0 or more. Mend it, or write max(0, ...) if 0 is meant."
+        )
+
+
+def initial_values(network: Network, parameters: Mapping[str, Any] | None) -> dict[Array, Floats]:
+    """The values to start from, once the model is known to have a master equation."""
+    for noise in network.noises:
+        raise noise.span.error(
+            "the master equation counts individuals at rates that the state decides, and cannot "
+            f"honor noise. Take the noise out of the model, or {SIMULATE}."
+        )
+    for flow in network.flows:
+        if flow.reversible:
+            raise flow.span.error(
+                "the master equation cannot use a transition that goes both ways at one net rate. "
+                "Write a transition for each way."
+            )
+    given = read_overrides(network, {} if parameters is None else parameters, "parameters")
+    return starting_values(network, given, "exact")
+
+
+@functools.lru_cache(maxsize=32)
+def chain_of(network: Network, wanted: tuple[str, ...]) -> Chain:
+    """The chain of the wanted compartments, and of all that can affect them."""
+    needed = {network.arrays[name] for name in wanted}
+    for event in network.events:
+        needed |= {*arrays_in(event.nodes())}
+        for action, _ in event.actions:
+            needed |= {action.target.array} if isinstance(action, Assignment) else _used(action)
+            needed |= set() if isinstance(action, Assignment) else _changed(action)
+    while True:
+        flows = [flow for flow in network.flows if _changed(flow) & needed]
+        if (wider := needed.union(*map(_used, flows))) == needed:
+            break
+        needed = wider
+    arrays = [x for x in network.compartments if x in needed]
+    counts, jumps = sum(x.size for x in arrays), sum(flow.size for flow in flows)
+    if counts > MOST_COUNTS or jumps > MOST_JUMPS:
+        raise ModelError(
+            f"{network.spec.source} has {counts:,} counts and {jumps:,} transitions over its "
+            f"strata, and the master equation takes {MOST_COUNTS} and {MOST_JUMPS}. Use fewer "
+            f"strata, or {SIMULATE}."
+        )
+    for event in network.events:
+        arrays += [x.target.array for x, _ in event.actions if isinstance(x, Assignment)]
+        arrays += [event.memory.array] * (event.when is not None)
+    columns, width = {}, 0
+    for array in dict.fromkeys(arrays):
+        columns[array] = slice(width, width := width + array.size)
+    return Chain(network, columns, width, _jumps(flows, columns, width))
+
+
+def _changed(flow: Flow) -> set[Array]:
+    return {held.array for held, _ in flow.changes}
+
+
+def _used(flow: Flow) -> set[Array]:
+    return {*arrays_in([flow.guarded(flow.rate, counts=True)])}
+
+
+def _jumps(flows: Sequence[Flow], columns: Mapping[Array, slice], width: int) -> tuple[Jump, ...]:
+    unroll, jumps = Unroller(), []
+    for flow in flows:
+        for site in range(flow.size):
+            change = [0] * width
+            for held, amount in flow.changes:
+                if held.array in columns:
+                    change[columns[held.array].start + held.index.at(site)] += amount
+            if any(change):
+                rate = unroll(flow.guarded(regrouped(flow.rate), counts=True), site)
+                jumps.append(Jump(flow, site, rate, tuple(change)))
+    return tuple(jumps)
+
+
+def require_constant(chain: Chain, what: str, advice: str) -> None:
+    """Refuse a chain in which anything depends on the time."""
+    reason = f"{what} is worked out only where nothing depends on the time, and this"
+    for jump in chain.jumps:
+        if Uses.TIME in jump.rate.uses:
+            raise jump.flow.span.error(f"{reason} rate does. {advice}")
+    for event in chain.network.events:
+        if event.when is None or any(Uses.TIME in x.uses for x in event.nodes()):
+            raise event.span.error(f"{reason} event does. {advice}")

@@ -1,0 +1,135 @@
+"""Fires events in many states at once, by the rules that the simulators follow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.engines.events import MOST_ROUNDS, may_be_negative
+from kermack.errors import SimulationError
+from kermack.model.network import Assignment, Event
+from kermack.model.nodes import Apply, Array, Floats, Node, Uses, walk
+from kermack.model.numeric import evaluate
+from kermack.model.rewrite import Unroller
+from kermack.model.timing import SAME_TIME
+from kermack.theory.master.chain import SIMULATE, Chain
+
+
+def next_due(chain: Chain, values: Mapping[Array, Floats], states: Floats) -> float:
+    """The time of the next timed event."""
+    soonest = math.inf
+    for event in chain.network.events:
+        if event.due is not None:
+            due = evaluate(event.due, chain.at(values, states))
+            if due.min() != due.max():
+                raise event.span.error(
+                    "the master equation needs an event to come at one time in every state, and "
+                    f"another event moves this one by chance. Fix its time, or {SIMULATE}."
+                )
+            soonest = min(soonest, float(due.min()))
+    return soonest
+
+
+def clocks(chain: Chain) -> list[Node]:
+    """The comparisons in events' conditions that turn with time."""
+    found, unroll = [], Unroller()
+    for event in chain.network.events:
+        roots = [] if event.when is None else [unroll(event.when, i) for i in range(event.size)]
+        for node in walk(roots):
+            compares = isinstance(node, Apply) and node.operation in ("lt", "le", "eq")
+            if compares and Uses.TIME in node.uses:
+                if chain.reads_state(node):
+                    raise event.span.error(
+                        "the master equation cannot honor a condition that weighs the time "
+                        "against the state. Compare each with a number, as in "
+                        f'"t > 10 and I > 5", or {SIMULATE}.'
+                    )
+                found.append(node)
+    return found
+
+
+def just_after(time: float) -> float:
+    """When conditions are read, so that `t > 10` and `t >= 10` both turn at 10."""
+    return time + abs(time) * SAME_TIME + 1e-300
+
+
+def fire(chain: Chain, values: dict[Array, Floats], states: Floats, now: float) -> Floats:
+    """Each state after all that is due. `values` remembers which timed events are done."""
+    states = states.copy()
+    for _ in range(MOST_ROUNDS):
+        fired = False
+        for event in chain.network.events:
+            firing = _mark(chain, event, values, states, now)
+            if firing.any():
+                view = chain.at(values, states)
+                _act(chain, event, view | {event.firing.array: firing}, states, now)
+                _rearm(chain, view, firing.any(axis=1, keepdims=True), now)
+                fired = True
+        if not fired:
+            return states + 0.0  # one zero, since states are compared bit by bit
+    raise SimulationError(
+        f"{chain.source}: events set each other off without end at "
+        f"{chain.network.spec.time.describe(now)}. Give one of them once = true."
+    )
+
+
+def _mark(
+    chain: Chain, event: Event, values: dict[Array, Floats], states: Floats, now: float
+) -> NDArray[np.bool_]:
+    view = chain.at(values, states)
+    if event.when is None:
+        assert event.due is not None
+        assert event.margin is not None
+        through = now + evaluate(event.margin, view, now).ravel()[:1]
+        values[event.memory.array] = through
+        return np.broadcast_to(evaluate(event.due, view) < through, (len(states), 1))
+    memory, true = view[event.memory.array], evaluate(event.when, view, just_after(now))
+    firing: NDArray[np.bool_] = true & (memory == 0)
+    memory[:] = np.where(memory == 2, 2, np.where(firing, 1 + event.once, true))
+    return firing
+
+
+def _rearm(
+    chain: Chain, view: Mapping[Array, Floats], fired: NDArray[np.bool_], now: float
+) -> None:
+    for event in chain.network.events:
+        if event.when is not None and not event.once:
+            view[event.memory.array][...] *= ~fired | evaluate(event.when, view, just_after(now))
+
+
+def _act(
+    chain: Chain, event: Event, view: Mapping[Array, Floats], states: Floats, now: float
+) -> None:
+    """Work out every value from the old state, and only then change anything."""
+    planned = []
+    for action, fires in event.actions:
+        shape, sets = (len(states), action.sites.size), isinstance(action, Assignment)
+        node = action.value if isinstance(action, Assignment) else action.rate
+        chosen = np.broadcast_to(evaluate(fires, view), shape)
+        amount = np.where(chosen, evaluate(node, view, now), 0)
+        if not isinstance(action, Assignment) or action.target.uses == Uses.STATE:
+            amount = np.rint(amount)
+        bad = ~np.isfinite(amount) | ((amount < 0) & (not may_be_negative(action, "clip")))
+        for row, site in np.argwhere(bad)[:1]:
+            raise SimulationError(
+                f"{event.span.place}: the {'value' if sets else 'move'} comes to "
+                f"{amount[row, site]:.6g} at {chain.network.spec.time.describe(now)} in a state "
+                f"that can be reached: {chain.describe(states[row])}. It must be finite, and a "
+                "count must be 0 or more."
+            )
+        planned.append((action, chosen, amount))
+    for action, chosen, amount in planned:
+        for site, value in enumerate(amount.T):
+            if isinstance(action, Assignment):
+                column = view[action.target.array][:, action.target.index.at(site)]
+                np.copyto(column, value, where=chosen[:, site])
+                continue
+            times = value
+            for held, need in action.needs:
+                needed = np.broadcast_to(evaluate(need, view), action.size)[site]
+                times = np.minimum(times, view[held.array][:, held.index.at(site)] // needed)
+            for held, change in action.changes:
+                view[held.array][:, held.index.at(site)] += change * times

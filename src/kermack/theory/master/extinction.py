@@ -1,0 +1,171 @@
+"""The mean time to extinction, and the quasi-stationary distribution (Darroch and Seneta, 1967)."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from kermack.errors import ModelError
+from kermack.model import Model, as_model, network_of
+from kermack.model.infection import infection_of
+from kermack.model.network import Network
+from kermack.model.nodes import Floats
+from kermack.theory.master import events
+from kermack.theory.master.absorption import Absorption
+from kermack.theory.master.arrays import as_array, attributes, kept_compartments
+from kermack.theory.master.chain import SIMULATE, Chain, chain_of, initial_values, require_constant
+from kermack.theory.master.space import check_rates, explore, too_large
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Elimination fills a matrix in faster, the more counts can vary on their own.
+_MOST_STATES = {1: 1_200_000, 2: 1_200_000, 3: 100_000}
+_MOST_OTHERWISE = 20_000
+_MOST_OPEN = 300_000
+_MOST_ROUNDS = 500
+_SETTLED = 1e-9
+
+
+@dataclass(frozen=True)
+class _Outbreak:
+    """The states with someone infected. Jumps past the end of the list are left out."""
+
+    chain: Chain
+    states: Floats
+    absorption: Absorption
+    edge: Floats  # 1 for the states that have such a jump
+
+
+def extinction_time(
+    model: Model | str | os.PathLike[str],
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    scenario: str | None = None,
+) -> float:
+    """The mean time from the start until no one is infected, for the first time.
+
+    Args:
+        model: A Model, a built-in name or a path.
+        parameters: Values to lay over parameters or initial values.
+        scenario: One of the model's scenarios.
+    """
+    network, last = network_of(as_model(model), scenario), np.inf
+    for outbreak in _outbreaks(network, parameters, (), "the time to extinction"):
+        time = float(outbreak.absorption.times()[0])
+        if not np.isfinite(time):
+            raise ModelError(
+                f"{network.spec.source}: the mean time to extinction is infinite, or above 1e308. "
+                "In practice an outbreak that takes off never ends."
+            )
+        if not outbreak.edge.any() or abs(time - last) <= _SETTLED * time:
+            return time
+        last = time
+    return 0.0
+
+
+def quasi_stationary(
+    model: Model | str | os.PathLike[str],
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    scenario: str | None = None,
+    keep: str | Iterable[str] | None = None,
+) -> xr.DataArray:
+    """The probability of each state after a long time, given that someone is still infected.
+
+    `attrs["extinction_time"]` is the mean time to extinction from this distribution.
+
+    Args:
+        model: A Model, a built-in name or a path.
+        parameters: Values to lay over parameters or initial values.
+        scenario: One of the model's scenarios.
+        keep: The compartments to keep. The others are summed over.
+    """
+    network = network_of(as_model(model), scenario)
+    kept = kept_compartments(network, keep)
+    for outbreak in _outbreaks(network, parameters, kept, "the quasi-stationary distribution"):
+        chances, chain = _settled(outbreak), outbreak.chain
+        if chances @ outbreak.edge < 1e-14:
+            times = np.nan_to_num(outbreak.absorption.times(), nan=np.inf, posinf=np.inf)
+            time = float(chances[chances > 0] @ times[chances > 0])
+            counts = outbreak.states[:, list(chain.places(kept).values())]
+            result = as_array(chain, kept, [(counts, chances)]).isel(time=0)
+            return result.assign_attrs(attributes(chain, extinction_time=time))
+    raise ModelError(
+        f"{network.spec.source}: no one is infected at the start, so there is no quasi-stationary "
+        "distribution. Start with a case."
+    )
+
+
+def _settled(outbreak: _Outbreak) -> Floats:
+    """Inverse iteration, from the first state."""
+    chances = (np.arange(len(outbreak.states)) == 0) * 1.0
+    for _ in range(min(_MOST_ROUNDS, 30_000_000 // len(chances))):
+        last, chances = chances, outbreak.absorption.shares(chances)
+        if abs(chances - last).sum() < 1e-13:
+            return chances
+    raise ModelError(
+        f"{outbreak.chain.source}: the outbreaks that last do not settle into a quasi-stationary "
+        "distribution. That happens where the susceptible run out for good, or where a compartment "
+        "only grows. Ask for the final size, or leave such a compartment out with keep."
+    )
+
+
+def _outbreaks(
+    network: Network, parameters: Mapping[str, Any] | None, kept: tuple[str, ...], what: str
+) -> Iterator[_Outbreak]:
+    """On ever longer lists of states, until they are too long. None if no one is infected."""
+    values, infected = initial_values(network, parameters), infection_of(network).infected
+    chain = chain_of(network, (*infected, *kept))
+    require_constant(chain, what, "Ask for the distribution at some times instead.")
+    columns = list(chain.places(infected).values())
+    first = events.fire(chain, values, chain.row(values), 0)
+    if not first[0, columns].any():
+        return
+    most = _MOST_STATES.get(int(np.linalg.matrix_rank(chain.changes)), _MOST_OTHERWISE)
+    limit = np.zeros((1, chain.width + 1))
+    limit[0, [*columns, -1]] = -1  # at least one is infected
+    whole = explore(chain, values, first, most, limits=limit)
+    rooms = [x for x in 300 * 3 ** np.arange(8) if x <= min(most, _MOST_OPEN)]
+    for room in [most] if whole.closed else rooms:
+        space = whole if whole.closed else explore(chain, values, first, int(room), limits=limit)
+        check_rates(chain, values, space)
+        alive = np.flatnonzero(space.states[:, columns].any(axis=1))  # an event may cure all
+        rates = sparse.csr_array(space.matrix(space.rates).T)[alive]
+        rates.sum_duplicates()
+        moves = rates[:, alive]
+        moves = sparse.csr_array(moves - sparse.diags_array(moves.diagonal()))
+        moves.eliminate_zeros()
+        ends = np.append(~space.states[:, columns].any(axis=1), [False, True])
+        exits, edge = rates @ (ends * 1.0), (space.targets[alive] == space.size).any(axis=1)
+        if (stuck := _stuck(moves, exits + edge)) is not None:
+            raise ModelError(
+                f"{chain.source}: the infection may never die out, so {what} is not defined. From "
+                f"{chain.describe(space.states[alive[stuck]])}, no transitions lead to extinction."
+            )
+        if _stuck(moves, exits) is not None:
+            continue
+        absorption = Absorption(moves, exits, 0)
+        if not absorption.rounding < 1e-7:
+            raise ModelError(
+                f"{chain.source} lingers in several far-apart states, so that rounding would spoil "
+                f"{what}. Use a smaller population, or {SIMULATE}."
+            )
+        yield _Outbreak(chain, space.states[alive], absorption, edge * 1.0)
+    raise too_large(chain, f"{what} does not settle within {max(rooms):,} states, if it exists")
+
+
+def _stuck(moves: sparse.csr_array, exits: Floats) -> int | None:
+    """A state with no way to an exit."""
+    size = len(exits)
+    graph = sparse.vstack([moves.T, sparse.csr_array(exits[None])], "csr")
+    graph.resize((size + 1, size + 1))
+    stuck = np.ones(size + 1, bool)
+    stuck[breadth_first_order(graph, size, return_predecessors=False)] = False
+    return int(stuck.argmax()) if stuck.any() else None

@@ -1,0 +1,106 @@
+"""`final_size`: how many are ever infected.
+
+When the jumps come does not matter to that, so the probability is carried through the embedded
+jump chain, one jump at a time (Black and Ross, 2015). Only two generations of states are held.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import ModelError
+from kermack.model import Model, as_model, network_of
+from kermack.model.infection import infection_of
+from kermack.model.nodes import Array, Floats
+from kermack.model.numeric import evaluate
+from kermack.theory.master import events, kernels
+from kermack.theory.master.arrays import attributes
+from kermack.theory.master.cases import Cases, cases_of
+from kermack.theory.master.chain import SIMULATE, Chain, chain_of, initial_values, require_constant
+from kermack.theory.master.space import most_states
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_VISITS = 500_000_000
+_VISITS_IN_FULL = 5_000_000  # after these, states of negligible chance are dropped
+_LEAST_VISITS = 1000  # what a generation costs however few its states
+
+
+def final_size(
+    model: Model | str | os.PathLike[str],
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    scenario: str | None = None,
+) -> xr.DataArray:
+    """The probability of each number of `cases`: everyone ever infected, the first ones included.
+
+    The errors of all its cells add up to at most `attrs["error_bound"]`.
+
+    Args:
+        model: A Model, a built-in name or a path.
+        parameters: Values to lay over parameters or initial values.
+        scenario: One of the model's scenarios.
+    """
+    import xarray as xr
+
+    network = network_of(as_model(model), scenario)
+    values, infection = initial_values(network, parameters), infection_of(network)
+    chain = chain_of(network, infection.infected)
+    advice = "Ask for the distribution of the recovered at a late time instead."
+    require_constant(chain, "the final size", advice)
+    sizes, bound = _sizes(chain, values, cases_of(chain, values, infection))
+    coordinates = {"cases": np.arange(len(sizes))}
+    return xr.DataArray(
+        sizes, coordinates, "cases", "probability", attributes(chain, error_bound=bound)
+    )
+
+
+def _sizes(chain: Chain, values: dict[Array, Floats], cases: Cases) -> tuple[Floats, float]:
+    program = kernels.one_jump(chain, cases.infected, cases.added)
+    numbers, jumps = program.numbers(values, 0, 0), len(chain.jumps)
+    most, widest = most_states(chain) // 4, max(cases.added)
+    rows, following = (np.empty((most * jumps, chain.width + 1)) for _ in range(2))
+    chances, next_chances = np.zeros(most * jumps), np.zeros(most * jumps)
+    slots = np.zeros(1 << (4 * most * jumps).bit_length(), np.int64)
+    rows[0], chances[0] = [*chain.row(values)[0], 0], 1
+    sizes, totals, count, base, visits = np.zeros(1024), np.zeros(2), 1, 1, 0
+    for generation in itertools.count():
+        if chain.network.events:
+            rows[:count, :-1] = events.fire(chain, values, rows[:count, :-1], 0)
+        if generation * widest >= len(sizes):
+            sizes = np.pad(sizes, (0, len(sizes) + widest))
+        floor = 1e-290 if visits < _VISITS_IN_FULL else 1e-24
+        found = program.kernel(
+            rows, chances, count, following, next_chances, slots, (4 * count * jumps).bit_length(),
+            base, numbers, floor, sizes, totals,
+        )  # fmt: skip
+        if found < 0:
+            state = rows[-1 - found, :-1]
+            rates = [evaluate(x.rate, chain.at(values, state)).item() for x in chain.jumps]
+            worst = np.argmax(np.where(np.array(rates) >= 0, rates, np.inf))
+            raise chain.bad_rate(chain.jumps[worst], values, state)
+        visits += max(count, _LEAST_VISITS)
+        if not found or (totals[1] < 1e-16 and visits > _VISITS_IN_FULL):
+            break
+        rows, following, chances, next_chances = following, rows, next_chances, chances
+        count, base = found, base + found
+        ahead = 0.0
+        if generation % 64 == 0:  # each case has at least one jump to come
+            ill = chances[:count] @ rows[:count, cases.infected].sum(axis=1)
+            ahead = ill * max(count, _LEAST_VISITS) * (visits > _VISITS_IN_FULL)
+        if count > most or visits + ahead > MOST_VISITS:
+            raise ModelError(
+                f"{chain.source} is too large for an exact final size, or its outbreak may never "
+                f"end: after {generation:,} jumps it goes on with probability {totals[1]:.3g}, in "
+                f"{count:,} states. Use a smaller population, or {SIMULATE}."
+            )
+    reached = max(len(np.trim_zeros(sizes, "b")), cases.most + 1)
+    sizes = np.append(np.zeros(cases.first), np.pad(sizes, (0, reached))[:reached])
+    rounding = float(np.finfo(float).eps) * (jumps + 1) * (generation + 1)
+    return sizes, float(totals.sum()) + rounding
