@@ -13,13 +13,13 @@ import kermack as km
 from benchmarks.timing import Row, best_time
 
 _MEASURED = """
-import re, sys, time, xarray, kermack as km
+import re, time, tracemalloc, xarray, kermack as km
 text = km.load("lattice").text.replace("[10, 10]", "[{side}, {side}]")
 began = time.perf_counter()
 runs = {call}
 seconds = time.perf_counter() - began
 peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
-print(seconds, int(peak) * 1024 / 1e6, runs.nbytes / 1e6)
+print(seconds, int(peak) * 1024 / 1e6, runs.nbytes / 1e6, tracemalloc.get_traced_memory()[1] / 1e6)
 """
 
 
@@ -32,7 +32,7 @@ def _python(*arguments: str) -> tuple[float, str]:
 
 
 def _measure(call: str, side: int = 10) -> list[float]:
-    """Seconds, peak megabytes, and the result's megabytes."""
+    """Seconds, and the megabytes at the peak, in the result, and traced."""
     return [float(x) for x in _python("-c", _MEASURED.format(call=call, side=side))[1].split()]
 
 
@@ -54,7 +54,7 @@ def start_up() -> Iterator[Row]:
 def size() -> Iterator[Row]:
     if sys.platform != "linux":
         return
-    _, peak, result = _measure('km.simulate("sir", replicates=200_000, parameters={"N": 300})')
+    _, peak, result, _ = _measure('km.simulate("sir", replicates=200_000, parameters={"N": 300})')
     yield Row(
         "Peak memory",
         f"a result of {result:.0f} MB",
@@ -64,13 +64,13 @@ def size() -> Iterator[Row]:
         ceiling=True,
     )
     call = "km.simulate(km.loads(text), until=1)"
-    (_, base, _), small, large = (_measure(call, side) for side in (10, 316, 1000))
+    small, large = (_measure(call, side) for side in (316, 1000))
     yield Row(
         "Load and compile 100,000 cells", "empty code cache", small[0], 3, unit=" s", ceiling=True
     )
     detail = f"{large[0]:.1f} s; 100,000 cells {small[0]:.1f}"
     yield Row("Load time at 10⁶ cells", detail, large[0] / small[0], 12, ceiling=True)
-    detail = f"{large[1] - base:.0f} MB more than 100 cells; 100,000 cells {small[1] - base:.0f}"
-    yield Row(
-        "Memory at 10⁶ cells", detail, (large[1] - base) / (small[1] - base), 12, ceiling=True
-    )
+    traced = f"tracemalloc.start() or {call}"  # what it allocates, without the interpreter's own
+    small, large = (_measure(traced, side) for side in (316, 1000))
+    detail = f"{large[3]:.0f} MB; 100,000 cells {small[3]:.0f}"
+    yield Row("Memory at 10⁶ cells", detail, large[3] / small[3], 12, ceiling=True)

@@ -185,8 +185,9 @@ def test_movement_by_age_stays_sparse(tmp_path):
     _, *links = (tmp_path / "links.csv").read_text().splitlines()
     (tmp_path / "ages.csv").write_text("\nold,".join(["age,from,to,weight", *links]))
     keys["parameters"]["m[age, town, town]"] = {"file": tmp_path / "ages.csv"}
+    keys["parameters"]["v[age, i in town, j in town]"] = "m[age, i, j] / 8"
     keys["compartments"] = {"Z[age, town]": 1}
-    move = {"move[age, i in town, j in town]": "Z[age, i] -> Z[age, j] @ m[age, i, j] / 8"}
+    move = {"move[age, i in town, j in town]": "Z[age, i] -> Z[age, j] @ v[age, i, j]"}
     arrivals = {"arrivals[town]": "poisson(mean = sum(move[old, j, town] for j in town))"}
     model = km.Model(**keys, transitions=move, observe=arrivals)
     young, old = km.simulate(model, method="sde", until=1, dt=1).Z.values[0, 1]

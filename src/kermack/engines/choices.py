@@ -49,9 +49,9 @@ def first_reaction(stream: Stream, rates: Sequence[Value]) -> Choice:
     clocks = [lanes.exponential(stream) / abs(rate) for rate in rates]
     wait = functools.reduce(lanes.minimum, clocks, lift(math.inf))
 
+    share = stream.uniform()
+
     def pick(true: Sequence[Value]) -> list[Value]:
-        thinned = any(rate is not bound for rate, bound in zip(true, rates, strict=True))
-        share = stream.uniform() if thinned else lift(0)
         masks, open_ = [], wait < math.inf
         for clock, bound, rate in zip(clocks, rates, true, strict=True):
             first = open_ & (clock <= wait)

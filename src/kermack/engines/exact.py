@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from kermack import lanes
@@ -17,11 +18,12 @@ from kermack.engines.events import any_trigger, has_turned, may_turn, next_due
 from kermack.engines.layout import Layout
 from kermack.engines.looped import Looped
 from kermack.engines.plan import Field, Status
-from kermack.engines.rates import ceiling, true_rate
+from kermack.engines.rates import ceiling, floor, true_rate
 from kermack.engines.runs import Runs, just_after
 from kermack.engines.windows import is_instant, needs_windows, open_window
 from kermack.lanes import Value, Variable, where
-from kermack.model.nodes import Uses
+from kermack.model.network import Flow
+from kermack.model.nodes import Node, Uses
 
 
 class Jumps(Protocol):
@@ -45,7 +47,7 @@ class Jumps(Protocol):
 class _OnLanes:
     """Every rate is computed afresh at every jump, with no branch."""
 
-    patience = 32
+    patience = 12
 
     def __init__(self, layout: Layout, first: bool) -> None:
         self._layout, self._first = layout, first
@@ -65,14 +67,28 @@ class _OnLanes:
         return self._choice.wait, all_valid(self._bounds) & ~any_trigger(layout, may_turn)
 
     def jump(self, where: Value) -> tuple[Value, Value]:
-        view, rates, varying = self._layout.view(), [], []
-        for (flow, site), bound in zip(self._sites, self._bounds, strict=True):
-            rates.append(view(true_rate(flow), site) if Uses.TIME in flow.rate.uses else bound)
-            varying += [rates[-1]] * (rates[-1] is not bound)
-        valid, masks = all_valid(varying), self._choice.pick(rates)
+        """Most jumps fall under a rate's lower bound, and need no look at the rate itself."""
+        accepted = Variable(self._fire(self._rates(floor), where), self._layout.width)
+        valid = Variable(True, self._layout.width, lanes.MASK)
+        if Uses.TIME in self._layout.plan.network.uses:
+            with lanes.if_any(doubtful := where & ~accepted.get(), rare=True):
+                rates = self._rates(true_rate)
+                valid.set(all_valid(rates), doubtful)
+                accepted.set(self._fire(rates, doubtful & valid.get()), doubtful)
+        return accepted.get(), valid.get()
+
+    def _rates(self, form: Callable[[Flow], Node]) -> list[Value]:
+        view = self._layout.view()
+        return [
+            view(form(flow), site) if Uses.TIME in flow.rate.uses else bound
+            for (flow, site), bound in zip(self._sites, self._bounds, strict=True)
+        ]
+
+    def _fire(self, rates: Sequence[Value], where: Value) -> Value:
+        masks = self._choice.pick(rates)
         for (flow, site), mask in zip(self._sites, masks, strict=True):
-            self._layout.fire(flow, site, 1, mask & (where & valid))
-        return functools.reduce(operator.or_, masks, lanes.lift(False, lanes.MASK)), valid
+            self._layout.fire(flow, site, 1, mask & where)
+        return functools.reduce(operator.or_, masks, lanes.lift(False, lanes.MASK))
 
     def stirred(self) -> Value:
         return any_trigger(self._layout, has_turned)

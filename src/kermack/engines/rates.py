@@ -25,6 +25,10 @@ def rate_bounds(flow: Flow) -> Bounds:
     return Bounds(*(_guarded(flow, x) for x in bounds(regrouped(flow.rate), counts=True)))
 
 
+def floor(flow: Flow) -> Node:
+    return rate_bounds(flow).low
+
+
 def ceiling(flow: Flow) -> Node:
     """A bound on the size of the rate over the window.
 

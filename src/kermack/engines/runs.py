@@ -16,7 +16,9 @@ from kermack import lanes
 from kermack.engines.events import fire_events
 from kermack.engines.layout import Layout
 from kermack.engines.plan import Field, Status
+from kermack.engines.unrolled import Unrolled
 from kermack.lanes import REAL, REALS, WHOLE, WHOLES, Bookmark, Buffer, Value, Variable
+from kermack.model.nodes import Uses
 from kermack.model.timing import SAME_TIME
 
 SIGNATURE = (REALS, WHOLE, REALS, WHOLE, REALS, WHOLE, WHOLE, WHOLES, REALS, WHOLE, REAL, REAL)
@@ -44,14 +46,15 @@ def write_row(layout: Layout, arguments: Arguments, due: Value) -> None:
     """Write the outputs at the cursor, move it on, and start counting transitions afresh."""
     plan, cursor = layout.plan, layout.fields[Field.CURSOR]
     row = arguments.first_row + layout.unit.get() * arguments.time_count + cursor.get().to(WHOLE)
-    blocks, before = [], 0
-    for output in plan.outputs:
-        blocks.append(arguments.results.at(arguments.row_count * before))
-        before += output.size
-    layout.write_outputs(due, blocks, row)
+    layout.write_outputs(due, _blocks(layout, arguments), row)
     for array in plan.counted:
         layout.fill(array, 0, due)
     cursor.add(1, due)
+
+
+def _blocks(layout: Layout, arguments: Arguments) -> list[Buffer]:
+    sizes = [output.size for output in layout.plan.outputs]
+    return [arguments.results.at(arguments.row_count * sum(sizes[:i])) for i in range(len(sizes))]
 
 
 def just_after(time: Value) -> Value:
@@ -118,6 +121,10 @@ class Runs:
     def write_outputs(self, before: Value) -> None:
         """Write the state for each output time before `before`. A run ends with its last."""
         layout, cursor = self.layout, self.layout.fields[Field.CURSOR]
+        still = all(x.node.within(Uses.STATE | Uses.PARAMETERS) for x in layout.plan.outputs)
+        if still and isinstance(layout, Unrolled):
+            self._repeat_outputs(layout, before)
+            return
         with lanes.loop() as proceed:
             time = self.next_output.get()
             due = layout.live.get() & (just_after(time) < before)
@@ -129,6 +136,26 @@ class Runs:
             layout.now.set(reached, ~ended)
             layout.live.set(layout.live.get() & ~ended)
             self._look_ahead()
+
+    def _repeat_outputs(self, layout: Unrolled, before: Value) -> None:
+        """The same, for rows that are all alike: each lane writes its own in one plain loop."""
+        arguments, cursor = self.arguments, layout.fields[Field.CURSOR]
+        due = layout.live.get() & (just_after(self.next_output.get()) < before)
+        writer, first = layout.writer(_blocks(layout, arguments)), cursor.get()
+        with lanes.each_lane(due) as lane:
+            write, limit = writer(lane), before.lane(lane)
+            start = arguments.first_row + layout.unit.get().lane(lane) * arguments.time_count
+            reached = Variable(first.lane(lane).to(WHOLE))
+            with lanes.loop() as proceed:
+                write(start + reached.get())
+                reached.add(1)
+                proceed(just_after(arguments.times.load(reached.get())) < limit)
+            this = lanes.lane_numbers(layout.width).equals(lane)
+            cursor.set(reached.get().to(REAL), this)
+            self.next_output.set(arguments.times.load(reached.get()), this)
+        ended = due & self.next_output.get().equals(math.inf)
+        layout.now.set(arguments.times.load(arguments.time_count - 1), ended)
+        layout.live.set(layout.live.get() & ~ended)
 
     def _look_ahead(self) -> None:
         cursor = self.layout.fields[Field.CURSOR].get().to(WHOLE)

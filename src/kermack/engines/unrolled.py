@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 from kermack import lanes
 from kermack.engines.evaluation import Evaluator
@@ -45,13 +46,21 @@ class Unrolled(Layout):
             variable.set(row)
 
     def write_outputs(self, due: Value, blocks: Sequence[Buffer], row: Value) -> None:
+        writer = self.writer(blocks)
+        with lanes.each_lane(due) as lane:
+            writer(lane)(row.lane(lane))
+
+    def writer(self, blocks: Sequence[Buffer]) -> Callable[[Value], Callable[[Value], None]]:
+        """Evaluates the outputs. Then give it a lane, and then each row to store that lane in."""
         view, outputs = self.view(), self.plan.outputs
         values = [[view(x.node, site) for site in self.sites(x.size)] for x in outputs]
-        with lanes.each_lane(due) as lane:
-            at = row.lane(lane)
-            for block, elements in zip(blocks, values, strict=True):
-                for element, value in enumerate(elements):
-                    block.store(at * len(elements) + element, value.lane(lane))
+
+        def store(numbers: Sequence[Sequence[Value]], row: Value) -> None:
+            for block, elements in zip(blocks, numbers, strict=True):
+                for element, number in enumerate(elements):
+                    block.store(row * len(elements) + element, number)
+
+        return lambda lane: functools.partial(store, [[x.lane(lane) for x in y] for y in values])
 
 
 class _Site(Site):

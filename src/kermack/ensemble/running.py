@@ -18,6 +18,7 @@ from kermack.errors import SimulationError, warn
 from kermack.model.nodes import Floats
 
 _SLICE = 0.05  # seconds in a kernel before it returns to Python
+_FIRST_SLICE = 2_000_000  # turns times numbers in a record, before the pace is known
 _BATCH_BYTES = 2**20
 _EXPLOSION_AFTER, _EXPLOSION_FACTOR = 1e7, 1e3
 
@@ -35,6 +36,8 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
     units = request.points * request.replicates
     results = np.empty(units * len(request.times) * plan.output_size)
     outputs, diverged = blocks(plan, results, len(request.times)), []
+
+    pace = [max(1, _FIRST_SLICE // plan.record_size)]
 
     def start(batch: range) -> Floats:
         points, replicates = np.divmod(np.arange(batch.start, batch.stop), request.replicates)
@@ -56,7 +59,7 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
         advance = compiled.bind(
             records, times, results, row, compiled.work_space(), request.settings
         )
-        yield from _in_slices(request, batch, records, advance)
+        yield from _in_slices(request, batch, records, advance, pace)
         finish(batch, records)
 
     def deterministic(batch: range) -> Iterator[float]:
@@ -103,24 +106,27 @@ def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:
 
 
 def _in_slices(
-    request: Request, batch: range, records: Floats, advance: Callable[[int], int]
+    request: Request, batch: range, records: Floats, advance: Callable[[int], int], pace: list[int]
 ) -> Iterator[float]:
-    """Call the kernel for about _SLICE at a time, and check on the runs in between."""
-    work, outputs = max(1, 2_000_000 // request.plan.record_size), len(request.times)
+    """Call the kernel for about _SLICE at a time, and check on the runs in between.
+
+    `pace` holds the turns that fill a slice, as all batches have found them so far.
+    """
+    outputs = len(request.times)
     start, span = (
         request.plan.network.spec.time.start,
         request.times[-1] - request.plan.network.spec.time.start,
     )
     while True:
         before, began = records[:, [Field.TIME, Field.EVENTS]], time.perf_counter()
-        left = advance(work)
+        left = advance(work := pace[0])
         took = time.perf_counter() - began
         if len(failed := np.flatnonzero(records[:, Field.STATUS] > Status.DIVERGED)):
             raise explain(request.plan, records[failed[0]], request.describe(batch[failed[0]]))
         _check_events(request, batch, records, before)
         if left > 0:
             return
-        work = max(1, int(work * min(8, _SLICE / max(took, 1e-6))))
+        pace[0] = max(1, int(work * min(8, _SLICE / max(took, 1e-6))))
         ended = (records[:, Field.CURSOR] == outputs) | (records[:, Field.STATUS] != Status.FINE)
         yield float(np.where(ended, 1, (records[:, Field.TIME] - start) / (span or 1)).mean())
 

@@ -51,6 +51,7 @@ def share_out(
             with lock:
                 done.pop(number, None)
                 finished[0] += 1
+            after_step()
 
     helpers = [
         threading.Thread(target=labor, args=(lambda: None,), daemon=True)

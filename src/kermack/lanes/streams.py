@@ -21,13 +21,13 @@ def seed_streams(seed: int, numbers: NDArray[np.integer], count: int = 1) -> NDA
     """
     words = STREAM_WORDS * count
     keys = np.random.SeedSequence(seed).generate_state(2 * words, np.uint64).reshape(words, 2)
-    z = numbers.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
+    z = numbers.astype(np.uint64)[None] * np.uint64(0x9E3779B97F4A7C15)
     for key in keys.T:
-        z = z + key
+        z = z + key[:, None]
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         z ^= z >> np.uint64(31)
-    return z
+    return z.T
 
 
 class Stream:

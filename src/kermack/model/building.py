@@ -15,8 +15,8 @@ from kermack.model.flows import lower_transition
 from kermack.model.lowering import Scope
 from kermack.model.network import Network, Noise, Observation
 from kermack.model.nodes import Apply, Array, Integers, Node, Read, Uses, arrays_in, walk
-from kermack.model.sites import Sites, check_size
-from kermack.model.sparsity import DENSE_UP_TO, support
+from kermack.model.sites import Sites
+from kermack.model.sparsity import DENSE_UP_TO, fewest_links
 from kermack.model.spec import BEFORE_SCENARIO, Entries, Quantity, Random, Spec
 from kermack.model.syntax import Call, Expression, Name, Sum
 
@@ -113,22 +113,12 @@ def _sparse_keys(scope: Scope, quantity: Quantity) -> Integers | None:
         return None
     if isinstance(value, Entries):
         return value.keys
-    sizes = [axis.size for axis in head.axes]
-    for second in range(1, len(sizes)):
-        for first in range(second):
-            pair, pair_sizes = (
-                (head.indices[first], head.indices[second]),
-                (sizes[first], sizes[second]),
-            )
-            pairs = support(value, pair, pair_sizes, scope.arrays, scope.spec.define)
-            if pairs is not None:
-                sites = Sites()
-                for position, axis in enumerate(head.axes):
-                    links = (pair[0], pairs) if position == second else None
-                    sites, _ = sites.expand(head.indices[position], axis, head.span, links)
-                return np.array(sites.keys())
-    check_size(math.prod(sizes), head.span)
-    return None
+    sites, sparse = Sites(), False
+    for name, axis in zip(head.indices, head.axes, strict=True):
+        links = fewest_links(value, sites, name, axis, scope.arrays, scope.spec.define)
+        sites, _ = sites.expand(name, axis, head.span, links)
+        sparse |= links is not None
+    return np.array(sites.keys()) if sparse else None
 
 
 def _check_uses(quantity: Quantity, node: Node, parameter: bool) -> None:
