@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from kermack.plots import plot as plot
     from kermack.plots.maps import animate as animate
     from kermack.plots.travel import plot_spread as plot_spread
+    from kermack.tables import read_cases as read_cases
     from kermack.theory.bdi import BDI as BDI
     from kermack.theory.master.distribution import distribution as distribution
     from kermack.theory.master.extinction import extinction_time as extinction_time
@@ -47,6 +48,7 @@ _HOMES = {
     "moments": "theory.moments",
     "plot": "plots",
     "plot_spread": "plots.travel",
+    "read_cases": "tables",
     "simulate": "ensemble",
     "spectrum": "measures.spectrum",
     "spread": "measures.spread",

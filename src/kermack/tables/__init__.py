@@ -5,6 +5,7 @@ A file passes through `text` and `delimited`, or through `workbook` or `parquet`
 """
 
 from kermack.tables.arrays import read_array
+from kermack.tables.cases import read_cases
 from kermack.tables.labels import read_labels
 from kermack.tables.output import check_writable, whole_file
 from kermack.tables.read import READ_OPTIONS, read_table
@@ -21,6 +22,7 @@ __all__ = [
     "Table",
     "check_writable",
     "read_array",
+    "read_cases",
     "read_labels",
     "read_observed",
     "read_series",
