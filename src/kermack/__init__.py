@@ -15,6 +15,7 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
     from kermack.measures.spread import spread as spread
     from kermack.model import Model as Model
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from kermack.model import load as load
     from kermack.model import loads as loads
     from kermack.plots import plot as plot
+    from kermack.plots.hallmarks import plot_hallmarks as plot_hallmarks
     from kermack.plots.maps import animate as animate
     from kermack.plots.travel import plot_spread as plot_spread
     from kermack.tables import read_cases as read_cases
@@ -43,10 +45,12 @@ _HOMES = {
     "extinction_time": "theory.master.extinction",
     "final_size": "theory.master.final_size",
     "quasi_stationary": "theory.master.extinction",
+    "hallmarks": "measures.hallmarks",
     "load": "model",
     "loads": "model",
     "moments": "theory.moments",
     "plot": "plots",
+    "plot_hallmarks": "plots.hallmarks",
     "plot_spread": "plots.travel",
     "read_cases": "tables",
     "simulate": "ensemble",

@@ -31,8 +31,8 @@ def spectrum(runs: xr.DataArray) -> xr.Dataset:
     from the differences between runs, so one run has none.
 
     Args:
-        runs: One variable of `simulate` at even times, such as runs["I"].sel(time=slice(365, None)).
-            Cut off the transient, and runs that died out, unless their power is wanted.
+        runs: One variable of `simulate` at even times, such as runs["I"]. Cut off the transient,
+            and drop runs that died out, unless their power is wanted.
     """
     import xarray as xr
     from scipy.special import stdtrit

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kermack.engines.mean_field import is_proportional, mean_rate
-from kermack.engines.methods import METHODS, choose_method
+from kermack.engines.methods import METHODS, Method, choose_method
 from kermack.errors import ModelError
 from kermack.model.network import Flow, Network
 from kermack.model.nodes import ZERO, Apply, Array, Floats, Node, Read, Total, apply, read, walk
@@ -25,6 +25,15 @@ from kermack.theory.vector_field import VectorField
 
 SLIVER = 1e-8
 """A rate that would drop to 0 in a jump fades out over this much of its compartment."""
+
+
+def method_with_chance(network: Network, name: str | None) -> Method:
+    """The method asked for or the model's own, but never "ode"."""
+    if name == "ode":
+        raise ModelError("Method 'ode' has no chance in it. Leave method out.")
+    if name is None and choose_method(network, None).name == "ode":
+        name = "sde" if network.noises else "exact"
+    return choose_method(network, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +53,7 @@ class NoisyField(VectorField):
                 f"{spec.source} has {size:,} compartments with their strata, and the limit here is "
                 f"{most}. Use fewer strata, or measure the runs of simulate."
             )
-        if method == "ode":
-            raise ModelError("Method 'ode' has no chance in it. Leave method out.")
-        if method is None and choose_method(network, None).name == "ode":
-            method = "sde" if network.noises else "exact"
-        chosen = choose_method(network, method)
+        chosen = method_with_chance(network, method)
         if spec.calculus != "ito" and any(x.white for x in network.noises):
             raise ModelError(
                 f'{spec.source}: moments cannot honor calculus = "{spec.calculus}". Write the '

@@ -149,9 +149,10 @@ def _steps(state: State, start: float, end: float, varies: bool) -> Iterator[Any
 
     def slopes(now: float, vector: Floats) -> Floats:
         mean, covariance = vector[:size], vector[size:].reshape(size, size)
+        covariance = (covariance + covariance.T) / 2  # or rounding could seed a growing mode
         rates, jacobian = terms(now, mean)
-        # Both products, or what rounding leaves of an asymmetry would never decay.
-        change = jacobian @ covariance + covariance @ jacobian.T + field.diffusion(mean, rates, now)
+        change = jacobian @ covariance
+        change = change + change.T + field.diffusion(mean, rates, now)
         return np.append(field.stoichiometry @ rates, change)
 
     scale = max(abs(state.mean).max(), _judged(field, terms, start, state.mean).max(initial=0)) or 1

@@ -137,11 +137,11 @@ def stationary(
     each = np.eye(field.size)
     expected = np.concatenate([np.ravel(x) for x in about.equilibrium.state.values()])
     known = np.where(np.isnan(expected), math.nan, 1)
-    unit = field.network.spec.time.unit
+    covariance, unit = about.covariance * np.outer(known, known), field.network.spec.time.unit
     return xr.Dataset(
         {
             "expected": ("compartment", expected),
-            "covariance": (("compartment", "compartment_2"), about.covariance * np.outer(known, known)),
+            "covariance": (("compartment", "compartment_2"), covariance),
             "spectrum": (("frequency", "compartment"), about.power(each, grid) * known),
             "peak_period": ("compartment", about.peak_periods(each)),
             "natural_period": about.equilibrium.period or math.nan,
