@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from kermack.cli.equations import equations, written
 from kermack.cli.printing import number, say, say_table
 from kermack.engines.methods import METHODS, choose_method
 from kermack.ensemble.request import Request, prepare
@@ -22,6 +21,7 @@ from kermack.model.nodes import Array, Floats, Uses
 from kermack.model.numeric import evaluate
 from kermack.model.spec import Entries, Quantity, Random
 from kermack.model.starting import resolved
+from kermack.theory.equations import equations, written
 
 
 def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
