@@ -15,6 +15,7 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.inference.likelihood import likelihood as likelihood
     from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
     from kermack.measures.spread import spread as spread
@@ -46,6 +47,7 @@ _HOMES = {
     "final_size": "theory.master.final_size",
     "quasi_stationary": "theory.master.extinction",
     "hallmarks": "measures.hallmarks",
+    "likelihood": "inference.likelihood",
     "load": "model",
     "loads": "model",
     "moments": "theory.moments",

@@ -50,7 +50,7 @@ def test_recorded_transitions_account_for_every_change():
 @pytest.mark.parametrize("method", ["exact", "binomial"])
 def test_pausing_a_kernel_changes_no_path(method, monkeypatch):
     whole = km.simulate("sir", method=method, replicates=40, **SMALL)
-    monkeypatch.setattr("kermack.ensemble.running._FIRST_SLICE", 1)
+    monkeypatch.setattr("kermack.ensemble.running.FIRST_SLICE", 1)
     monkeypatch.setattr("kermack.ensemble.running._SLICE", 0)
     shares = []
     paused = km.simulate("sir", method=method, replicates=40, progress=shares.append, **SMALL)

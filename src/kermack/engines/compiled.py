@@ -75,23 +75,10 @@ class Compiled:
         `times` ends with infinity. Record k writes from row `first_row + k * (len(times) - 1)`.
         """
         rows = len(results) // max(1, self.plan.output_size)
-        given = (
-            records,
-            len(records),
-            times,
-            len(times) - 1,
-            results,
-            first_row,
-            rows,
-            self._addresses,
-            work_space,
-        )
-        raw = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in given]
-
-        def advance(work: int, keep_alive: object = given) -> int:
-            return self._kernel(*raw, work, settings.tolerance, settings.noise_dt)
-
-        return advance
+        given = records, len(records), times, len(times) - 1, results, first_row, rows
+        kernel = self._kernel.bind(*given, self._addresses, work_space)
+        # The addresses point into this object's tables, so the function must keep it alive.
+        return lambda work, _=self: kernel(work, settings.tolerance, settings.noise_dt)  # type: ignore[misc]
 
 
 def lanes_for(plan: Plan, runs: int) -> int:

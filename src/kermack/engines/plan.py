@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +35,7 @@ class Field(enum.IntEnum):
     WINDOW_END = 8
     DT = 9  # the longest step
     CLOCK = 10  # an exponential for the next wait, drawn a turn ahead; 0 until there is one
+    # The streams follow. They and the clock are all of a record's random numbers.
 
 
 class Status(enum.IntEnum):
@@ -126,7 +127,7 @@ class Plan:
                 self.view(records, array)[:] = value[points] if value.ndim > 1 else value
         return records
 
-    def seed(self, records: Floats, seed: int, replicates: Integers) -> None:
+    def seed(self, records: Floats, seed: int | Sequence[int], replicates: Integers) -> None:
         count = (self.head - len(Field)) // STREAM_WORDS
         records.view(np.uint64)[:, len(Field) : self.head] = seed_streams(seed, replicates, count)
 

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from kermack.engines.pieces import PARTS, Clockwork
+from kermack.errors import warn
 from kermack.model.network import Assignment, Network
 from kermack.model.nodes import ONE, ZERO, Array, Floats, Node, Read, Uses, arrays_in
 from kermack.model.numeric import evaluate
@@ -38,6 +39,21 @@ def pick_step(network: Network, values: Values, until: float) -> Floats:
     longest = _SHARE / fastest * (1 + 1e-9)
     decade = 10.0 ** np.floor(np.log10(longest))
     return np.asarray(decade * np.select([longest >= 5 * decade, longest >= 2 * decade], [5, 2], 1))
+
+
+def check_given_step(network: Network, values: Values, until: float, dt: float) -> None:
+    """Warn of a pulse or a pole that steps of dt would miss, and steps of half that perhaps too."""
+    if Uses.TIME not in network.uses:
+        return
+    clockwork = Clockwork(network, (noise.sd for noise in network.noises))
+    first = {array: x[0] if x.ndim > 1 else x for array, x in values.items()}
+    speed, _ = _forcing(clockwork, first, network.spec.time.start, until)
+    if speed * dt > 2.5:  # a pulse that fills one step comes to 2
+        warn(
+            f"{network.spec.source}: a rate rises and falls within about {2 / speed:.2g}, which "
+            f"steps of dt = {dt:.3g} can miss or exaggerate. Use a smaller dt, or method 'exact', "
+            "'tau' or 'ode'."
+        )
 
 
 def _settings(network: Network, values: Values) -> Iterator[Values]:

@@ -29,6 +29,15 @@ def _in_words(size: float) -> str:
     return f"{size:.3g} {unit}" if size < 1000 or size > 1e9 else f"{size:,.0f} {unit}"
 
 
+def check_particles(plan: Plan, particles: int) -> None:
+    size = 8.0 * particles * (2 * plan.record_size + plan.output_size + 16)
+    if size > _SURELY_FITS and size > 0.9 * (free := available_memory()):
+        raise ModelError(
+            f"{particles:,} particles at once would take {_in_words(size)}, and {_in_words(free)} "
+            "of memory is free. Ask for fewer particles or fewer threads."
+        )
+
+
 def check_memory(plan: Plan, points: int, replicates: int, times: int) -> None:
     numbers = (float(points) * replicates * plan.output_size + 1) * times
     size = 8 * (numbers + replicates + float(points) * plan.record_size)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from kermack.engines.observing import argument_outputs
 from kermack.engines.plan import Output
 from kermack.errors import ModelError, suggestion
 from kermack.model import Model, subscripts
 from kermack.model.dimensions import Dimension
 from kermack.model.model import built
+from kermack.model.network import Observation
 from kermack.model.nodes import Node, Uses
 from kermack.model.sites import Sites
 from kermack.model.spec import Head
@@ -21,6 +23,8 @@ class Recorded:
     output: Output
     axes: tuple[Dimension, ...]
     kind: str
+    observation: Observation | None = None
+    others: tuple[Output, ...] = ()  # its arguments after the first, which `output` is
 
 
 def recorded(
@@ -35,6 +39,7 @@ def recorded(
         "definition": spec.define,
         "parameter": spec.parameters,
         "series": spec.series,
+        "observation": (observations := {x.name: x for x in network.observations}),
     }
     if names is not None and not names:
         raise ModelError(
@@ -50,6 +55,11 @@ def recorded(
             )
         if kind == "transition" and name in spec.define:
             raise span.error(f"'{name}' is both a transition and a definition. Rename one of them.")
+        if kind == "observation":
+            first, *others = argument_outputs(observations[name])
+            axes = spec.observe[name].head.axes
+            variables.append(Recorded(first, axes, kind, observations[name], tuple(others)))
+            continue
         array = counts.get(name) or network.arrays.get(name)
         axes = array.axes if array else spec.define[name].head.axes if kind == "definition" else ()
         indices = tuple(f"axis {number}" for number in range(len(axes)))

@@ -15,7 +15,7 @@ import numpy as np
 from kermack.engines.compiled import Settings
 from kermack.engines.methods import METHODS, Method, choose_method
 from kermack.engines.plan import Plan
-from kermack.engines.step_size import pick_step
+from kermack.engines.step_size import check_given_step, pick_step
 from kermack.ensemble.grid import output_times
 from kermack.ensemble.memory import check_memory
 from kermack.ensemble.recording import Recorded, recorded
@@ -157,7 +157,7 @@ def _plan(
     fine_noise: bool,
 ) -> tuple[tuple[Recorded, ...], Plan]:
     variables = recorded(model, scenario, names)
-    outputs = tuple(variable.output for variable in variables)
+    outputs = (*(x.output for x in variables), *(y for x in variables for y in x.others))
     return variables, Plan(network_of(model, scenario), outputs, counts, fine_noise)
 
 
@@ -214,6 +214,8 @@ def _steps(
         steps = pick_step(network, values, until)
     else:
         steps = np.array([step or math.inf])
+        if step and method.fixed_steps:
+            check_given_step(network, values, until, step)
     if (needed := float(until - time.start) / float(steps.min())) > max_events:
         raise ModelError(
             f"dt = {steps.min():.3g} makes {needed:.3g} steps in each run, and the limit is "

@@ -16,6 +16,7 @@ from kermack.errors import ModelError
 from kermack.model.dimensions import Dimension
 from kermack.model.nodes import Floats, Uses
 from kermack.model.starting import resolved, shaped
+from kermack.model.timing import Timing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,14 +65,19 @@ def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
             f"'{clash}' would be both a variable and a dimension of the result. Leave it out of "
             "record."
         )
-    coordinates["time"] = "time", request.times, {"unit": time.unit} if time.unit else {}
-    runs = xr.Dataset(variables, coordinates, _attributes(request))
-    if time.origin is not None and "date" not in runs.variables:
-        runs = runs.assign_coords(date=("time", time.to_dates(request.times))).set_xindex("date")
-    return runs
+    return with_dates(xr.Dataset(variables, coordinates, attributes(request)), time)
 
 
-def _attributes(request: Request) -> dict[str, Any]:
+def with_dates(result: xr.Dataset, time: Timing) -> xr.Dataset:
+    """Gives `time` its unit, and a second coordinate if the model has a calendar."""
+    times = result.variables["time"]
+    times.attrs = {"unit": time.unit} if time.unit else {}
+    if time.origin is None or "date" in result.variables:
+        return result
+    return result.assign_coords(date=("time", time.to_dates(times.values))).set_xindex("date")
+
+
+def attributes(request: Request) -> dict[str, Any]:
     """Only text and numbers, so that any file format can hold them."""
     network, method = request.plan.network, request.method
     values, parameters = resolved(network, request.values), {}
@@ -84,7 +90,7 @@ def _attributes(request: Request) -> dict[str, Any]:
             and array.keys is None
         ):
             parameters[name] = np.asarray(shaped(array, values)).tolist()
-    attributes = {
+    stated = {
         "name": request.model.name,
         "method": method.name,
         "seed": request.seed,
@@ -93,6 +99,6 @@ def _attributes(request: Request) -> dict[str, Any]:
         "version": __version__,
     }
     numbers = {"dt": request.dt.max(), **vars(request.settings)}
-    attributes |= {name: float(x) for name, x in numbers.items() if math.isfinite(x)}
+    stated |= {name: float(x) for name, x in numbers.items() if math.isfinite(x)}
     texts = {"scenario": network.scenario, "approximation": method.approximation}
-    return attributes | {name: text for name, text in texts.items() if text}
+    return stated | {name: text for name, text in texts.items() if text}

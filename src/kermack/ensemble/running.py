@@ -12,13 +12,15 @@ from kermack import lanes
 from kermack.engines.compiled import Compiled, compile_method, lanes_for
 from kermack.engines.failures import explain
 from kermack.engines.plan import Field, Plan, Status
+from kermack.ensemble.reports import draw_recorded
 from kermack.ensemble.request import Request
 from kermack.ensemble.threads import share_out
 from kermack.errors import SimulationError, warn
 from kermack.model.nodes import Floats
+from kermack.model.starting import LARGEST_COUNT
 
 _SLICE = 0.05  # seconds in a kernel before it returns to Python
-_FIRST_SLICE = 2_000_000  # turns times numbers in a record, before the pace is known
+FIRST_SLICE = 2_000_000  # turns times numbers in a record, before the pace is known
 _BATCH_BYTES = 2**20
 _EXPLOSION_AFTER, _EXPLOSION_FACTOR = 1e7, 1e3
 
@@ -37,7 +39,7 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
     results = np.empty(units * len(request.times) * plan.output_size)
     outputs, diverged = blocks(plan, results, len(request.times)), []
 
-    pace = [max(1, _FIRST_SLICE // plan.record_size)]
+    pace = [max(1, FIRST_SLICE // plan.record_size)]
 
     def start(batch: range) -> Floats:
         points, replicates = np.divmod(np.arange(batch.start, batch.stop), request.replicates)
@@ -59,8 +61,10 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
         advance = compiled.bind(
             records, times, results, row, compiled.work_space(), request.settings
         )
-        yield from _in_slices(request, batch, records, advance, pace)
+        yield from in_slices(request, records, advance, pace, lambda x: request.describe(batch[x]))
+        _check_counts(request, batch, records)
         finish(batch, records)
+        draw_recorded(request, batch, outputs)
 
     def deterministic(batch: range) -> Iterator[float]:
         from kermack.engines.ode import Solution
@@ -75,6 +79,7 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
         diverged[-1] *= len(batch)
         for block in outputs:
             block[batch.start + 1 : batch.stop] = block[batch.start]
+        draw_recorded(request, batch, outputs)
 
     if request.method.emit:
         width = lanes_for(plan, units)
@@ -89,7 +94,17 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
             f"{sum(diverged):,} of {units:,} paths diverged, and are NaN from then on. A smaller "
             'dt, or boundary = "clip" in [sde], may keep them finite.'
         )
-    return outputs
+    return outputs[: len(request.variables)]
+
+
+def _check_counts(request: Request, batch: range, records: Floats) -> None:
+    """A jump of 1 leaves 2^53 as it is. The hot loop cannot afford to look."""
+    plan = request.plan
+    held = records[:, plan.head : plan.head + sum(x.size for x in plan.network.compartments)]
+    if not request.method.approximation and held.max(initial=0) >= LARGEST_COUNT:
+        run = int(held.max(axis=1).argmax())
+        records[run, Field.STATUS] = Status.TOO_LARGE
+        raise explain(plan, records[run], request.describe(batch[run]))
 
 
 def _batches(units: int, size: int) -> list[range]:
@@ -105,12 +120,17 @@ def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:
     return width * math.ceil(vectors / rounds)
 
 
-def _in_slices(
-    request: Request, batch: range, records: Floats, advance: Callable[[int], int], pace: list[int]
+def in_slices(
+    request: Request,
+    records: Floats,
+    advance: Callable[[int], int],
+    pace: list[int],
+    who: Callable[[int], str],
 ) -> Iterator[float]:
     """Call the kernel for about _SLICE at a time, and check on the runs in between.
 
-    `pace` holds the turns that fill a slice, as all batches have found them so far.
+    `pace` holds the turns that fill a slice, as all batches have found them so far. `who`
+    names the run in a record.
     """
     outputs = len(request.times)
     start, span = (
@@ -122,8 +142,8 @@ def _in_slices(
         left = advance(work := pace[0])
         took = time.perf_counter() - began
         if len(failed := np.flatnonzero(records[:, Field.STATUS] > Status.DIVERGED)):
-            raise explain(request.plan, records[failed[0]], request.describe(batch[failed[0]]))
-        _check_events(request, batch, records, before)
+            raise explain(request.plan, records[failed[0]], who(failed[0]))
+        _check_events(request, records, before, who)
         if left > 0:
             return
         pace[0] = max(1, int(work * min(8, _SLICE / max(took, 1e-6))))
@@ -131,7 +151,9 @@ def _in_slices(
         yield float(np.where(ended, 1, (records[:, Field.TIME] - start) / (span or 1)).mean())
 
 
-def _check_events(request: Request, batch: range, records: Floats, before: Floats) -> None:
+def _check_events(
+    request: Request, records: Floats, before: Floats, who: Callable[[int], str]
+) -> None:
     """Stop at the limit, or as soon as a run's pace shows that it has exploded."""
     events, now, spec = records[:, Field.EVENTS], records[:, Field.TIME], request.plan.network.spec
     if events.max() <= min(request.max_events, _EXPLOSION_AFTER):
@@ -147,7 +169,7 @@ def _check_events(request: Request, batch: range, records: Floats, before: Float
         raise SimulationError(
             f"{spec.source}: the run {'is on course to pass' if exploded[at] else 'passed'} the "
             f"limit of {request.max_events:,.0f} events at {spec.time.describe(now[at])} "
-            f"{request.describe(batch[at])}. If the model explodes, as X^2 births do, check its "
+            f"{who(at)}. If the model explodes, as X^2 births do, check its "
             "rates or stop sooner. If it is just large, use method 'binomial' or 'tau', or raise "
             "max_events."
         )

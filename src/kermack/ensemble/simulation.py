@@ -12,10 +12,10 @@ import numpy as np
 
 from kermack.ensemble import step_check
 from kermack.ensemble.progress import Progress, Report, part_of, progress_bar
-from kermack.ensemble.request import MAX_EVENTS, Request, draw_seed, prepare, whole_number
+from kermack.ensemble.request import MAX_EVENTS, Request, draw_seed, prepare
 from kermack.ensemble.results import as_dataset
 from kermack.ensemble.running import run
-from kermack.ensemble.threads import usable_cores
+from kermack.ensemble.threads import thread_count
 from kermack.errors import ModelError
 from kermack.model import Model, as_model
 
@@ -62,8 +62,9 @@ def simulate(
             points use the same random streams.
         scenario: One of the model's scenarios. A list adds a leading dimension `scenario`, with
             the same random streams in each. "baseline" is the model as it is.
-        record: Compartments, definitions, parameters, series, and transitions, which give how
-            often they fired since the previous output. The default is all compartments.
+        record: Compartments, definitions, parameters, series, observations, and transitions,
+            which give how often they fired since the previous output. The default is all
+            compartments.
         threads: The default is every core. It never changes a result.
         progress: Whether to show a bar on long work, or a function to call with the share done.
             The default is a bar in a terminal or a notebook.
@@ -80,7 +81,7 @@ def simulate(
     names = [str(x) for x in np.atleast_1d(np.asarray(scenario))] if several else [scenario]
     if not names or len(set(names)) < len(names):
         raise ModelError(f"scenario must list each of one or more scenarios once, but is {names}.")
-    threads = usable_cores() if threads is None else min(whole_number(threads, "threads", 1), 1024)
+    threads = thread_count(threads)
     options: dict[str, Any] = {
         "method": method, "until": until, "every": every, "times": _held(times), "dt": dt,
         "replicates": replicates, "seed": draw_seed() if seed is None else seed,

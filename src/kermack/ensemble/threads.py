@@ -7,10 +7,15 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+from kermack.ensemble.request import whole_number
+
 T = TypeVar("T")
 
 
-def usable_cores() -> int:
+def thread_count(threads: object) -> int:
+    """As many as were asked for, or every core that this process may use."""
+    if threads is not None:
+        return min(whole_number(threads, "threads", 1), 1024)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

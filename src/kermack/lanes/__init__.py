@@ -26,9 +26,11 @@ from kermack.lanes.elementary import (
     ceil,
     cos,
     exp,
+    exp_normal,
     floor,
     fma,
     log,
+    log1p,
     maximum,
     minimum,
     one_minus_exp,
@@ -41,14 +43,16 @@ from kermack.lanes.elementary import (
 from kermack.lanes.memory import BYTE, INDEX, Buffer, local
 from kermack.lanes.program import Bookmark
 from kermack.lanes.samplers import exponential, gamma, normal
+from kermack.lanes.special import LOG_ROOT_TAU, log_normal_between, log_rising
 from kermack.lanes.streams import STREAM_WORDS, Stream, seed_streams
 from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers, lift, where
 
 __all__ = [
-    "BYTE", "INDEX", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES", "Bookmark",
-    "Buffer", "Kernel", "Operand", "Stream", "Target", "Value", "Variable", "any_of", "binomial",
-    "ceil", "cos", "count_of", "counting", "each_lane", "exp", "exponential", "floor", "fma",
-    "gamma", "host", "if_any", "lane_numbers", "least", "lift", "local", "log", "loop",
-    "machine_code", "maximum", "minimum", "normal", "one_minus_exp", "poisson", "power", "rint",
-    "seed_streams", "sin", "sqrt", "tanh", "trace", "where", "while_any",
+    "BYTE", "INDEX", "LOG_ROOT_TAU", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES",
+    "Bookmark", "Buffer", "Kernel", "Operand", "Stream", "Target", "Value", "Variable", "any_of",
+    "binomial", "ceil", "cos", "count_of", "counting", "each_lane", "exp", "exp_normal",
+    "exponential", "floor", "fma", "gamma", "host", "if_any", "lane_numbers", "least", "lift",
+    "local", "log", "log1p", "log_normal_between", "log_rising", "loop", "machine_code", "maximum",
+    "minimum", "normal", "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin", "sqrt",
+    "tanh", "trace", "where", "while_any",
 ]  # fmt: skip

@@ -136,5 +136,11 @@ class Kernel:
         self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
 
     def __call__(self, *arguments: np.ndarray[Any, Any] | float) -> int:
+        return self.bind(*arguments)()
+
+    def bind(self, *arguments: np.ndarray[Any, Any] | float) -> Callable[..., int]:
+        """The kernel with its first arguments fixed, for calls that cost a microsecond."""
         raw = (x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments)
-        return int(self._function(*raw))
+        bound = functools.partial(self._function, *raw)
+        vars(bound)["keeps_alive"] = self, arguments
+        return bound

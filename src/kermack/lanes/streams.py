@@ -13,7 +13,9 @@ from kermack.lanes.values import REAL, Value, intrinsic
 STREAM_WORDS = 4
 
 
-def seed_streams(seed: int, numbers: NDArray[np.integer], count: int = 1) -> NDArray[np.uint64]:
+def seed_streams(
+    seed: int | Sequence[int], numbers: NDArray[np.integer], count: int = 1
+) -> NDArray[np.uint64]:
     """A row of starting words for each number: `count` streams that depend on (seed, number).
 
     Each word is a keyed bijection of the number (two rounds of SplitMix64's mixer), so no two

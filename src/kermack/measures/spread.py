@@ -13,7 +13,7 @@ import xarray as xr
 from kermack.ensemble.memory import available_memory
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import MAX_EVENTS, Request, draw_seed, prepare, whole_number
-from kermack.ensemble.threads import usable_cores
+from kermack.ensemble.threads import thread_count
 from kermack.errors import ModelError, listing
 from kermack.measures import spread_runs
 from kermack.measures.delays import Outcomes, summary
@@ -102,7 +102,7 @@ def spread(
     request = prepare(model, max_events=max_events, **options)
     random = request.method.emit is not None
     count = _replicates(replicates, patches, request)
-    threads = usable_cores() if threads is None else min(whole_number(threads, "threads", 1), 1024)
+    threads = thread_count(threads)
     fine = spread_runs.refined(request, None if random else tolerance, **shared)
     reader = Reader.of(patches, fine, threshold, major)
     if runs is not None:

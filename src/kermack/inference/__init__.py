@@ -1,0 +1,1 @@
+"""Likelihood, fitting, forecasts and scores."""
