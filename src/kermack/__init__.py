@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from kermack.plots import plot as plot
     from kermack.plots.hallmarks import plot_hallmarks as plot_hallmarks
     from kermack.plots.maps import animate as animate
+    from kermack.plots.phase import plot_analysis as plot_analysis
     from kermack.plots.travel import plot_spread as plot_spread
     from kermack.tables import read_cases as read_cases
+    from kermack.theory.analysis import analyze as analyze
     from kermack.theory.bdi import BDI as BDI
     from kermack.theory.master.distribution import distribution as distribution
     from kermack.theory.master.extinction import extinction_time as extinction_time
@@ -41,6 +43,7 @@ _HOMES = {
     "BDI": "theory.bdi",
     "Model": "model",
     "convert": "model",
+    "analyze": "theory.analysis",
     "animate": "plots.maps",
     "distribution": "theory.master.distribution",
     "extinction_time": "theory.master.extinction",
@@ -53,6 +56,7 @@ _HOMES = {
     "moments": "theory.moments",
     "plot": "plots",
     "plot_hallmarks": "plots.hallmarks",
+    "plot_analysis": "plots.phase",
     "plot_spread": "plots.travel",
     "read_cases": "tables",
     "simulate": "ensemble",

@@ -23,6 +23,7 @@ COMMANDS = (
     "new",
     "check",
     "convert",
+    "analyze",
     "distribution",
     "hallmarks",
     "spread",

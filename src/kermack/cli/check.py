@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+import warnings
+
 from kermack.cli import options
+from kermack.errors import KermackError, KermackWarning
 
 
 def command(
     model: options.ModelName, changes: options.Set = None, json: options.Json = False
 ) -> None:
-    """Validate a model, and show its equations and methods."""
+    """Validate a model, show its equations, R0 and methods, and warn of likely slips."""
     from kermack.cli.description import describe, show
-    from kermack.cli.printing import say_json
+    from kermack.cli.printing import notice, say_json
     from kermack.model import load
+    from kermack.theory.slips import slips
+    from kermack.theory.study import Study
 
-    (say_json if json else show)(describe(load(model), options.assignments(changes)))
+    study = Study(load(model), options.assignments(changes))
+    about = describe(study.model, study.parameters)
+    with warnings.catch_warnings(action="ignore", category=KermackWarning):  # all given by now
+        try:
+            about |= {"r0": study.r0[0], "r0_notes": study.r0_notes()}
+        except KermackError as error:
+            about |= {"r0": None, "r0_notes": [str(error)]}
+        about["warnings"] = slips(study)
+    (say_json if json else show)(about)
+    for text in about["warnings"]:
+        notice(f"Warning: {text}")

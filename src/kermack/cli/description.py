@@ -138,6 +138,8 @@ def show(about: Mapping[str, Any]) -> None:
         _section(title.capitalize(), about[title].items())
     roles = about["infection"].items()
     _section("Infection", ((k, x if isinstance(x, str) else ", ".join(x)) for k, x in roles if x))
+    r0 = [] if about["r0"] is None else [number(about["r0"], 7)]
+    _section("R0", ([x] for x in r0 + about["r0_notes"] if x != about["infection"].get("unclear")))
     verdicts = {
         k: "yes" if x["runs"] else f"no: {x['why_not']}" for k, x in about["methods"].items()
     }

@@ -103,7 +103,11 @@ class VectorField:
     def jacobian(self, state: Floats, time: Any = None) -> Floats:
         """Dense, and exact."""
         changes = self.rate_changes(state, np.eye(self.size), time)
-        return _times(self.stoichiometry, changes).swapaxes(-1, -2)
+        sums, sizes = (
+            _times(self.stoichiometry, changes),
+            _times(abs(self.stoichiometry), abs(changes)),
+        )
+        return np.where(abs(sums) < 1e-15 * sizes, 0, sums).swapaxes(-1, -2)
 
     @cached_property
     def live(self) -> NDArray[np.bool_]:

@@ -1,0 +1,251 @@
+"""An analysis in words and as data. What is not defined is there too, with the reason."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from kermack.errors import KermackError, ModelError
+from kermack.theory import typesetting
+from kermack.theory.equations import equations
+from kermack.theory.roots import MOST_SEARCHED
+from kermack.theory.study import FROZEN
+from kermack.theory.typesetting import Equation, Line, as_text
+
+if TYPE_CHECKING:
+    from kermack.theory.analysis import Analysis
+    from kermack.theory.scaling import Scaled
+
+_MOST_SHOWN = 8
+_MOST_SOLVED = 20_000  # elements of a model whose ODE a report solves unasked
+_LONGEST = 600  # characters of a formula that anyone would read
+_PARTS = "equations totals r0 r0_formula equilibria equilibrium_formulas cycles peak final_size"
+
+
+@dataclass
+class Report:
+    title: str
+    data: dict[str, Any]
+    sections: dict[str, list[Line]] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def part(self, heading: str, key: str) -> Iterator[list[Line]]:
+        lines = self.sections.setdefault(heading, [])
+        try:
+            yield lines
+        except KermackError as error:
+            self.note(heading, key, str(error))
+
+    def note(self, heading: str, key: str, *notes: str) -> None:
+        for note in notes:
+            if note not in self.sections[heading]:
+                self.sections[heading].append(note)
+            self.data["notes"].setdefault(key, []).append(note)
+
+    def with_scaled(self, scaled: Scaled) -> Report:
+        time, *_ = scaled.definitions
+        lines: list[Line] = ["Each compartment is a share of the population."]
+        lines += [Equation(name, x, time.name) for name, x in scaled.equations.items()]
+        lines += ["where", *(Equation(x.name, y) for x, y in scaled.definitions.items())]
+        data = {"scaled": {key: _texts(part) for key, part in vars(scaled).items()}}
+        return Report(self.title, self.data | data, self.sections | {"Scaled system": lines})
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self.data)
+
+    def text(self) -> str:
+        return typesetting.text(self.title, self.sections)
+
+    def latex(self) -> str:
+        return typesetting.latex(self.title, self.sections)
+
+    def html(self) -> str:
+        return typesetting.page(self.title, self.sections)
+
+
+def report_of(analysis: Analysis) -> Report:
+    study = analysis._study
+    scenario, parts = study.network.scenario, dict.fromkeys([*_PARTS.split(), "outbreak_chance"])
+    data = {"name": study.model.name, "scenario": scenario, **parts, "notes": {}}
+    report = Report(study.model.name + f", scenario {scenario}" * bool(scenario), data)
+    for write in (_equations, _r0, _cycles, _equilibria, _formulas, _outbreak):
+        write(report, analysis)
+    return report
+
+
+def _equations(report: Report, analysis: Analysis) -> None:
+    with report.part("Mean-field equations", "equations") as lines:
+        try:
+            report.data["equations"] = _texts(analysis.equations)
+            lines += [Equation(name, x, "t") for name, x in analysis.equations.items()]
+        except ModelError:
+            report.data["equations"] = written = equations(analysis._study.network)
+            lines += [f"d{name}/dt = {x}" for name, x in written.items()]
+    with report.part("Conserved totals", "totals") as lines:
+        report.data["totals"] = totals = analysis.totals
+        lines += _few([f"{name} = {_number(x)}" for name, x in totals.items()]) or ["None."]
+
+
+def _r0(report: Report, analysis: Analysis) -> None:
+    heading, study = "Basic reproduction number", analysis._study
+    with report.part(heading, "r0") as lines:
+        report.data["r0"] = study.r0[0]
+        lines.append(
+            f"R0 = {_number(study.r0[0])}, with {', '.join(study.invasion.infection.infected)} infected."
+        )
+        formula, why = study.r0_formula
+        if formula is None:
+            report.note(heading, "r0_formula", f"There is no formula: {why}.")
+        else:
+            report.data["r0_formula"] = as_text(formula)
+            lines.append(_short(Equation("R0", formula)))
+        report.note(heading, "r0", *study.r0_notes())
+
+
+def _cycles(report: Report, analysis: Analysis) -> None:
+    if not analysis._study.period:
+        return
+    with report.part(heading := "Periodic solutions", "cycles") as lines:
+        (found, missing), keys = (
+            analysis._study.cycles,
+            "kind state period multipliers exponents stable",
+        )
+        report.data["cycles"] = [{x: getattr(cycle, x) for x in keys.split()} for cycle in found]
+        for cycle in found:
+            lines += [
+                f"{cycle.kind.capitalize() or 'Cycle'}, {'stable' if cycle.stable else 'unstable'}"
+                f", starting from {_state(cycle.state)}",
+                f"  Floquet multipliers: {_spectrum(cycle.multipliers)}",
+                f"  Floquet exponents: {_spectrum(cycle.exponents)}",
+            ]
+        report.note(heading, "cycles", *missing)
+
+
+def _equilibria(report: Report, analysis: Analysis) -> None:
+    study, unit = analysis._study, analysis._study.network.spec.time.unit
+    with report.part(heading := "Equilibria", "equilibria") as lines:
+        keys = ["kind", "state", "eigenvalues", "stable", "stability", "dimension", "period"]
+        keys += ["jacobian"] * (study.field.size <= MOST_SEARCHED)
+        report.data["equilibria"] = [
+            {x: getattr(rest, x) for x in keys} for rest in study.equilibria
+        ]
+        for rest in study.equilibria:
+            lines.append(
+                f"{rest.kind.capitalize() or 'Equilibrium'}, {rest.stability}: {_state(rest.state)}"
+            )
+            if rest.dimension:
+                shape = "line" if rest.dimension == 1 else f"{rest.dimension}-dimensional set"
+                lines.append(f"  It is one point of a {shape} of equilibria.")
+            lines.append(f"  Eigenvalues: {_spectrum(rest.eigenvalues)}")
+            if rest.period and rest.stable:
+                units = f" {unit}{'s' * (len(unit) > 2 and unit[-1] != 's')}" if unit else ""
+                lines.append(
+                    f"  Damped oscillations have a period of {_number(rest.period)}{units}."
+                )
+            if study.field.size <= 6:
+                entries = [[sympy.Float(x, 6) if x else 0 for x in row] for row in rest.jacobian]
+                lines.append(Equation("J", sympy.Matrix(entries)))
+        notes = {
+            "The search found none.": not study.equilibria,
+            FROZEN: study.field.forced,
+            "Events after the start are left out.": study.network.events,
+            "In a model this large, only the disease-free state and the one that the initial "
+            "state leads to are sought.": study.field.size > MOST_SEARCHED,
+        }
+        report.note(heading, "equilibria", *(text for text, holds in notes.items() if holds))
+
+
+def _formulas(report: Report, analysis: Analysis) -> None:
+    formulas, key = analysis._study.formulas, "equilibrium_formulas"
+    with report.part(heading := "Equilibria in symbols", key) as lines:
+        found, why = formulas.solutions
+        report.data[key] = [] if found else None
+        for number, solution in enumerate(found or (), 1):
+            free = [name for name, x in solution.state.items() if x == sympy.Symbol(name)]
+            lines.append(
+                f"Solution {number}" + f", for any {', '.join(free)}" * bool(free)
+                + ", negative or not real at these parameters" * (not solution.feasible) + ":"
+            )  # fmt: skip
+            lines += [_short(Equation(k, x)) for k, x in solution.state.items() if k not in free]
+            condition = solution.stable_if
+            if condition in (sympy.true, sympy.false):
+                lines.append(f"  It is {'always' if condition else 'never strictly'} stable.")
+            elif condition is not None:
+                lines += [
+                    "  It is stable if and only if" if not free else "  It is stable if",
+                    _short(condition),
+                ]
+            matrix = solution.jacobian
+            report.data[key].append({
+                "state": _texts(solution.state), "feasible": solution.feasible,
+                "jacobian": None if matrix is None else [list(map(as_text, x)) for x in matrix.tolist()],
+                "stable_if": None if condition is None else as_text(condition),
+            })  # fmt: skip
+        if found and (zeros := ", ".join(map(str, formulas.system.zeros))):
+            report.note(heading, key, f"These hold with {zeros} at 0.")
+        report.note(heading, key, *[FROZEN] * bool(found and analysis._study.field.forced))
+        report.note(heading, key, *[f"Formulas are missing: {why}. The numbers stand."] * bool(why))
+
+
+def _outbreak(report: Report, analysis: Analysis) -> None:
+    heading, study = "Outbreak", analysis._study
+    for key in ("peak", "final_size"):
+        with report.part(heading, key) as lines:
+            if study.field.size > _MOST_SOLVED:
+                raise ModelError("In a model this large, ask for .peak and .final_size in Python.")
+            if key == "peak":
+                report.data[key] = asdict(peak := analysis.peak)
+                lines.append(
+                    f"Peak of the ODE: {_number(peak.size)} infected at t = {_number(peak.time)}"
+                )
+            else:
+                report.data[key] = size = analysis.final_size
+                lines.append(f"Final size of the ODE: {_number(size)} ever infected")
+    with report.part(heading, key := "outbreak_chance") as lines:
+        report.data[key] = chance = analysis.outbreak_chance
+        lines.append(f"Chance of a major outbreak: {_number(chance)}, by the branching process")
+        if study.invasion.imported or study.network.events:
+            report.note(heading, key, "That chance leaves out imports and later events.")
+
+
+def _texts(formulas: Mapping[Any, Any]) -> dict[str, str]:
+    return {str(name): as_text(x) for name, x in formulas.items()}
+
+
+def _short(line: Line) -> Line:
+    long = len(as_text(line.right if isinstance(line, Equation) else line)) > _LONGEST
+    return "  (a formula too long to print: it is in the JSON)" if long else line
+
+
+def _few(items: list[str]) -> list[str]:
+    rest = len(items) - _MOST_SHOWN
+    return items[:_MOST_SHOWN] + [f"and {rest:,} more"] * (rest > 0)
+
+
+def _number(value: float) -> str:
+    return f"{value + 0:,.7g}" if abs(value) < 1e7 or abs(value) >= 1e15 else f"{value:,.0f}"
+
+
+def _state(state: Mapping[str, Any]) -> str:
+    def amount(x: Any) -> str:
+        return (
+            "only counts"
+            if np.isnan(x).any()
+            else f"= {_number(np.sum(x))}{' in all' * bool(np.ndim(x))}"
+        )
+
+    return "; ".join(f"{name} {amount(x)}" for name, x in state.items())
+
+
+def _spectrum(values: Any) -> str:
+    shown = [x for x in values if x.imag >= 0]
+    return (
+        "; ".join(_few([f"{x.real + 0:.7g}" + f" ± {x.imag:.7g}i" * bool(x.imag) for x in shown]))
+        or "none"
+    )

@@ -1,0 +1,147 @@
+"""R0 as the spectral radius of the next-generation matrix F V^-1, where F makes new infections
+and V moves and removes the infected (van den Driessche and Watmough, 2002)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import ModelError
+from kermack.model.infection import Infection
+from kermack.model.nodes import Array, Floats
+from kermack.theory.disease_free import state_without_imports
+from kermack.theory.gradients import Gradients, gradients
+from kermack.theory.spectral_radius import MOST_DENSE, product_size, spectral_radius
+from kermack.theory.vector_field import TRACE, VectorField
+
+_MOST_ENTRIES = 3e7
+
+
+@dataclass(frozen=True, eq=False)
+class Invasion:
+    """The equations of the infected elements while they are few. Imports are left out."""
+
+    field: VectorField
+    infection: Infection
+
+    @cached_property
+    def arrays(self) -> tuple[Array, ...]:
+        return tuple(self.field.network.arrays[name] for name in self.infection.infected)
+
+    @cached_property
+    def infected(self) -> NDArray[np.bool_]:
+        return np.concatenate([np.full(x.size, x in self.arrays) for x in self.field.places])
+
+    def rates_named(self, names: tuple[str, ...]) -> NDArray[np.bool_]:
+        return np.concatenate([np.full(x.size, x.name in names) for x in self.field.flows])
+
+    @cached_property
+    def effects(self) -> Any:
+        """What each rate does to each infected element."""
+        counted = ~self.rates_named(self.infection.imports)
+        effects = self.field.stoichiometry[self.infected].multiply(counted).tocsr()
+        effects.eliminate_zeros()
+        return effects
+
+    @cached_property
+    def births(self) -> Any:
+        """The part of `effects` that is new infections."""
+        new = self.rates_named(self.infection.transmissions)
+        return self.effects.maximum(0).multiply(new).tocsr()
+
+    @cached_property
+    def disease_free(self) -> Floats:
+        field = self.field
+        return field.vector(state_without_imports(field.network, self.infection, field.values))
+
+    @cached_property
+    def imported(self) -> bool:
+        """Whether cases can arise while no one is infected."""
+        field = self.field
+        rates = field.rates(np.where(self.infected, 0, field.start))
+        arising = (field.stoichiometry[self.infected] @ rates).any()
+        return bool(arising or (field.live & self.rates_named(self.infection.imports)).any())
+
+    def undefined(self, reason: str, what: str = "R0") -> ModelError:
+        return ModelError(f"{self.field.network.spec.source}: {what} is not defined: {reason}")
+
+    def linearized(self, state: Floats) -> Gradients:
+        """At a state with no one infected, and at the start time."""
+        now, ones = self.field.network.spec.time.start, np.ones(self.infected.sum())
+        found, near = (gradients(self.field, self.arrays, state, now, x) for x in (TRACE, 1e-70))
+        a, b = (abs(self.effects) @ abs(x.along(ones)) for x in (found, near))
+        if not (np.isfinite(a).all() and np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.median(a))):
+            raise self.undefined(
+                "a rate is not in proportion to the infected while they are few, as with I^0.9."
+            )
+        return found
+
+    def r0(self) -> float:
+        return self.radius(self.linearized(self.disease_free))
+
+    def radius(self, slopes: Gradients) -> float:
+        from scipy.sparse.linalg import splu
+
+        losses = (self.births - self.effects) @ slopes.direct
+        if product_size(losses, slopes.expansion) > _MOST_ENTRIES:
+            raise ModelError(
+                f"{self.field.network.spec.source}: R0 is out of reach, since recovery in each "
+                "stratum depends on too many others. Use fewer strata."
+            )
+        losses, gains = (losses @ slopes.expansion).tocsc(), self.births @ slopes.direct
+        try:
+            solver = splu(losses)
+            stays = solver.solve(np.ones(losses.shape[0]))
+        except RuntimeError:  # singular
+            stays = np.zeros(1)
+        if not ((stays > 0).all() and stays.max() * abs(losses).max() < 1e14):
+            names = ", ".join(self.infection.infected)
+            raise self.undefined(f"some of the infected ({names}) never recover or leave.")
+        if product_size(gains, slopes.expansion) <= _MOST_ENTRIES:
+            matrix = gains @ slopes.expansion
+            if matrix.min() < -1e-12 * matrix.max():
+                raise self.undefined("a rate of infection falls as the infected grow in number.")
+        return spectral_radius(gains, slopes.expansion, losses, solver)
+
+    def matrices(self, changes: Floats) -> tuple[Floats, Floats]:
+        """Dense F and V, from derivatives of the rates as (..., infected element, rate)."""
+        columns = changes.swapaxes(-1, -2)
+        return self.births.toarray() @ columns, (self.births - self.effects).toarray() @ columns
+
+    def reproduction(self, states: Floats, times: Floats) -> Floats:
+        """The number of cases that one case would cause if each state and time lasted.
+
+        Each rate is shared out among the infected as it would be if they were few. So
+        beta S I / N gives beta S / (gamma N) even where N is a sum that includes I.
+        """
+        field, infected = self.field, self.infected
+        clear = np.where(infected, 0, states)
+        cases = np.maximum(states[:, infected], 0)
+        cases = np.maximum(cases, 1e-9 * cases.max(axis=1, keepdims=True))
+        present = clear.copy()
+        present[:, infected] = cases
+        caused = field.rates(present, times) - field.rates(clear, times)
+
+        def shares(linear: Floats, actual: Floats) -> Floats:
+            return np.divide(actual, linear, np.ones_like(linear), where=linear * actual != 0)
+
+        if field.size <= MOST_DENSE:
+            changes = field.rate_changes(clear, np.eye(field.size)[infected], times[:, None])
+            scales = shares((cases[:, None] @ changes)[:, 0], caused)
+            gains, losses = self.matrices(changes * scales[:, None])
+            good = np.isfinite(gains + losses).all(axis=(1, 2))
+            good[good] = np.linalg.slogdet(losses[good])[0] > 0
+            found = np.full(len(states), np.nan)
+            generations = gains[good] @ np.linalg.inv(losses[good])
+            found[good] = abs(np.linalg.eigvals(generations)).max(axis=1)
+            return found
+        radii = []
+        for state, time, own, actual in zip(clear, times, cases, caused, strict=True):
+            slopes = gradients(field, self.arrays, state, time)
+            direct = slopes.direct.multiply(shares(slopes.along(own), actual)[:, None]).tocsr()
+            radii.append(self.radius(Gradients(direct, slopes.expansion)))
+        return np.array(radii)

@@ -1,0 +1,174 @@
+"""One model at one set of parameters, and each part of its analysis as it is first needed."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.ensemble.request import prepare
+from kermack.ensemble.running import run
+from kermack.errors import KermackWarning, ModelError, SimulationError
+from kermack.model import Model, network_of
+from kermack.model.infection import infection_of
+from kermack.model.network import Network
+from kermack.model.nodes import Array, Floats
+from kermack.model.numeric import evaluate
+from kermack.model.overrides import read_overrides
+from kermack.model.starting import starting_values
+from kermack.theory.along_runs import set_by_events
+from kermack.theory.conservation import conserved_totals
+from kermack.theory.course import Course
+from kermack.theory.equilibria import Equilibrium, equilibria
+from kermack.theory.floquet import Cycle, cycles, periodic_r0
+from kermack.theory.next_generation import Invasion
+from kermack.theory.seasons import forcing_period
+from kermack.theory.vector_field import VectorField
+
+if TYPE_CHECKING:
+    from kermack.theory.formulas import Formulas
+
+FROZEN = "The rates change with time, and this holds for those at the start."
+_MOST_STEPS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    model: Model
+    parameters: Mapping[str, Any]
+    scenario: str | None = None
+    time_limit: float = 0
+
+    @cached_property
+    def network(self) -> Network:
+        return network_of(self.model, self.scenario)
+
+    @cached_property
+    def given(self) -> dict[Array, Floats]:
+        return read_overrides(self.network, self.parameters, "parameters")
+
+    @cached_property
+    def field(self) -> VectorField:
+        """As things stand once the events at the start have fired."""
+        network, start = self.network, self.network.spec.time.start
+        values = starting_values(network, self.given)
+        if any(
+            (evaluate(x.due, values, start) <= start).any() if x.due else
+            x.when and evaluate(x.when, values, start).any()
+            for x in network.events
+        ):  # fmt: skip
+            arrays = [*network.compartments, *set_by_events(network)]
+            after = self.solve(np.array([start]), [x.name for x in arrays], None)
+            values |= {x: after[x.name][0] for x in arrays if x.name not in network.following}
+        field = VectorField(network, values)
+        rates = np.split(field.rates(field.start), np.cumsum([x.size for x in field.flows])[:-1])
+        for flow, own in zip(field.flows, rates, strict=False):
+            if len(bad := own[~(np.isfinite(own) & ((own >= 0) | flow.reversible))]):
+                raise flow.span.error(
+                    f"the rate comes to {bad[0]:.6g} at the start. It must be finite and not "
+                    "negative: check the values it is made from."
+                )
+        return field
+
+    def solve(self, times: Floats, names: list[str], tolerance: float | None) -> dict[str, Floats]:
+        """The ODE with its events, as (time, element)."""
+        with warnings.catch_warnings(action="ignore", category=KermackWarning):  # said once already
+            request = prepare(
+                self.model, method="ode", times=times, seed=0, parameters=self.parameters,
+                scenario=self.scenario, record=names, tolerance=tolerance, max_events=_MOST_STEPS,
+            )  # fmt: skip
+        blocks = zip(request.variables, run(request, 1, lambda _: None), strict=True)
+        return {x.output.name: block.reshape(len(times), -1) for x, block in blocks}
+
+    @cached_property
+    def invasion(self) -> Invasion:
+        return Invasion(self.field, infection_of(self.network))
+
+    @cached_property
+    def period(self) -> float | None:
+        return forcing_period(self.field)
+
+    @cached_property
+    def r0(self) -> tuple[float, bool]:
+        """And whether it is only that of the rates at the start."""
+        if self.period:
+            with contextlib.suppress(SimulationError):
+                return periodic_r0(self.invasion, self.period), False
+        return self.invasion.r0(), self.field.forced
+
+    def r0_notes(self) -> list[str]:
+        notes = [FROZEN] * self.r0[1]
+        if self.period and not self.r0[1]:
+            notes.append(
+                f"This is the periodic R0, over the forcing's period of {self.period:.6g}."
+            )
+        notes += ["Cases from outside are left out."] * self.invasion.imported
+        return notes + ["Events after the start are left out."] * bool(self.network.events)
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        from kermack.theory.formulas import Formulas
+
+        return Formulas(self.field, self.time_limit)
+
+    @cached_property
+    def r0_formula(self) -> tuple[Any, str | None]:
+        value, frozen = self.r0
+        if self.field.forced and not frozen:
+            return None, "the periodic R0 is found by integration"
+        try:
+            return self.formulas.r0(self.invasion, value)
+        except ModelError as error:
+            return None, str(error).rstrip(".")
+
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        field, totals = self.field, conserved_totals(self.field)
+        labels = field.labels if totals.shape[0] else []
+        whole = {x.name: range(at.start, at.stop) for x, at in field.places.items() if x.axes}
+        found = {}
+        for row, value in enumerate(totals @ field.start):
+            span = slice(*totals.indptr[row : row + 2])
+            weights = dict(
+                sorted(zip(totals.indices[span].tolist(), totals.data[span], strict=True))
+            )
+            terms = {labels[i]: x for i, x in weights.items()}
+            for name, places in whole.items():
+                if (
+                    3 < len(places) <= len(weights)
+                    and len({weights.get(i, 0) for i in places}) == 1
+                ):
+                    terms = {
+                        f"sum({name})" if k == labels[places[0]] else k: x for k, x in terms.items()
+                    }
+                    for i in places[1:]:
+                        terms.pop(labels[i], None)
+            text = " ".join(
+                f"{'+' if x > 0 else '-'} {f'{abs(x):g} * ' * bool(abs(x) != 1)}{name}"
+                for name, x in terms.items()
+            )
+            found[text.removeprefix("+ ")] = float(value)
+        return found
+
+    @cached_property
+    def equilibria(self) -> tuple[Equilibrium, ...]:
+        return equilibria(self.field)
+
+    @cached_property
+    def cycles(self) -> tuple[list[Cycle], list[str]]:
+        if not self.period:
+            how = "do not repeat" if self.field.forced else "do not change with time"
+            raise ModelError(
+                f"{self.network.spec.source} has no Floquet multipliers: its rates {how}. They "
+                "need forcing by sin, cos or mod of t."
+            )
+        return cycles(self.field, self.period)
+
+    @cached_property
+    def course(self) -> Course:
+        return Course(self.invasion, self.solve, lambda: self.r0[0])
