@@ -123,3 +123,9 @@ def test_a_bar_is_shown_on_stderr_once_work_has_taken_a_while(monkeypatch, capsy
     km.simulate("sir", replicates=20_000, progress=True, **SMALL)
     printed = capsys.readouterr()
     assert (printed.out, "Simulating" in printed.err) == ("", True)
+
+
+def test_exact_jumps_do_not_stick_at_the_largest_count():
+    model = km.Model(compartments={"X": 2**53 - 2}, transitions={"a": "-> X @ 100"})
+    with pytest.raises(km.SimulationError, match=r"X passed 2\^53"):
+        km.simulate(model, until=1)

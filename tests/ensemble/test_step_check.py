@@ -53,3 +53,10 @@ def test_among_scenarios_the_one_that_moved_is_named():
     runs = checked("seir", method="binomial", dt=1, scenario=["baseline", "lockdown"], until=60)
     assert runs.step_moved == 1
     assert runs.step_check.startswith("lockdown: ")
+
+
+@pytest.mark.parametrize("rate", ["where(4.321 < t < 4.322, 7000, 0)", "1 / sqrt(t)"])
+def test_a_given_step_that_would_miss_a_pulse_or_a_pole_gets_a_warning(rate):
+    model = km.Model(compartments={"X": 0}, transitions={"a": f"-> X @ {rate}"})
+    with pytest.warns(km.KermackWarning, match="steps of dt = 0.1 can miss or exaggerate"):
+        km.simulate(model, method="sde", until=5, dt=0.1)

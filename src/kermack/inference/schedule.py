@@ -66,7 +66,7 @@ def schedule(network: Network, table: pd.DataFrame, until: float, period: float 
     slack = 1e-9 * max(abs(time.start), np.abs(times).max(initial=0))
     found, outside, partial = [], np.zeros(len(times), bool), np.zeros(len(times), bool)
     for observation, values in _columns(network, table):
-        present = ~np.isnan(values).all(axis=1)
+        present = np.asarray(~np.isnan(values).all(axis=1))
         counts = any(Uses.COUNTS in x.uses for x in observation.arguments.values())
         length = (period or _spacing(times, present, time.start)) if counts else math.nan
         starts = _period_starts(observation, times, present, length, time)
