@@ -79,7 +79,7 @@ class Endemic:
         kept = (infected > 0) | bool(self.study.importing)
         if kept.sum() < FEWEST_RUNS:
             raise Undefined(
-                f"Infection lasts to t = {figure(time)} in only {kept.sum()} of {len(kept):,} runs. "
+                f"Infection lasts to t = {figure(time)} in {kept.sum()} of {len(kept):,} runs. "
                 "It needs imports or a larger population to stay endemic."
             )
         return np.asarray(kept)

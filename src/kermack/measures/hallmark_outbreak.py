@@ -87,11 +87,10 @@ def require_counts(study: Study) -> None:
 def extinction(study: Study) -> Hallmark:
     """With no imports."""
     _require_separate_imports(study)
-    infected = (
-        study.run(study.times, spec=study.with_imports(0)) if study.importing else study.outbreak
-    )
-    removed = f"without {listing(study.importing)}" if study.importing else "with no imports"
-    return _absence(study, infected[1], removed)
+    if not (imports := study.infection.imports):
+        return _absence(study, study.outbreak[1], "with no imports")
+    _, infected = study.run(study.times, spec=study.with_imports(0))
+    return _absence(study, infected, f"without {listing(imports)}")
 
 
 def extinction_with_imports(study: Study, rate: float | None) -> Hallmark:
@@ -104,7 +103,8 @@ def extinction_with_imports(study: Study, rate: float | None) -> Hallmark:
     _, infected = study.run(study.times, spec=study.with_imports(rate))
     unit = study.network.spec.time.unit or "unit of time"
     added = f"with {rate:.3g} imported cases per {unit}"
-    return _absence(study, infected, added + " instead of the model's own" * bool(study.importing))
+    own = study.infection.imports
+    return _absence(study, infected, added + f" instead of {listing(own)}" * bool(own))
 
 
 def _require_separate_imports(study: Study) -> None:
@@ -121,5 +121,6 @@ def _absence(study: Study, infected: Floats, condition: str) -> Hallmark:
     definition = (
         f"the chance that no one is infected at t = {figure(study.times[-1])}, {condition}."
     )
+    definition += " The model's events still fire." * bool(study.network.events)
     lines = curves("time", study.times, absent=(infected == 0).mean(axis=0))
     return Hallmark(value, low, high, definition, len(infected), curves=lines)

@@ -63,10 +63,8 @@ class Study:
         """Two rows, which pick S and I out of a state."""
         groups = self.infection.susceptible, self.infection.infected
         sizes = [x.size for x in self.field.places]
-        return (
-            np.repeat([[x.name in names for x in self.field.places] for names in groups], sizes, 1)
-            * 1.0
-        )
+        picked = np.array([[x.name in names for x in self.field.places] for names in groups], float)
+        return picked.repeat(sizes, axis=1)
 
     @cached_property
     def importing(self) -> tuple[str, ...]:

@@ -66,7 +66,7 @@ def _to_end(study: Study) -> Hallmark:
     def ended(times: Floats, infected: Floats) -> Floats:
         """How long until each run has less than one case for good."""
         quiet = (infected[:, ::-1] < 1).cumprod(axis=1).sum(axis=1)
-        return np.append(times - begin, math.inf)[len(times) - quiet]
+        return np.asarray(np.append(times - begin, math.inf)[len(times) - quiet])
 
     try:
         times = begin + np.linspace(0, 4 * span, _POINTS + 1)

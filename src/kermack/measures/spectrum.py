@@ -20,7 +20,8 @@ def periodograms(series: Floats, step: float) -> tuple[Floats, Floats]:
     size = series.shape[-1]
     window = np.hanning(size + 1)[:-1]
     waves = np.fft.rfft((series - series.mean(axis=-1, keepdims=True)) * window)[..., 1:]
-    return np.fft.rfftfreq(size, step)[1:], 2 * step * abs(waves) ** 2 / (window**2).sum()
+    frequencies = np.arange(1.0, size // 2 + 1) / (size * step)
+    return frequencies, 2 * step * abs(waves) ** 2 / (window**2).sum()
 
 
 def spectrum(runs: xr.DataArray) -> xr.Dataset:

@@ -165,7 +165,7 @@ def _in_disk(value: ArrayLike, name: str) -> NDArray[Any]:
     array = np.asarray(value)
     if array.dtype.kind not in "iufc" or not (abs(array) <= 1 + 1e-15).all():
         raise ModelError(f"BDI: {name} must be of size 1 at most, or the series may not converge.")
-    return array * 1.0
+    return np.asarray(array, np.result_type(array, np.float64))
 
 
 def _counts(value: ArrayLike | None, name: str) -> NDArray[np.int64] | None:

@@ -23,8 +23,8 @@ from kermack.model.rewrite import derivative, with_constants
 from kermack.model.starting import starting_values
 from kermack.theory.vector_field import VectorField
 
-SLIVER = 1e-8
-"""A rate that would drop to 0 in a jump fades out over this much of its compartment."""
+_SLIVER = 1e-4
+"""A rate that would drop to 0 in a jump fades out over this much of one individual."""
 
 
 def method_with_chance(network: Network, name: str | None) -> Method:
@@ -69,13 +69,16 @@ class NoisyField(VectorField):
 
     @cached_property
     def nodes(self) -> tuple[Node, ...]:
+        # A model that does not count may be written in fractions.
+        sliver = _SLIVER * (1 if self.counts else min(float(abs(self.start).max()) or 1, 1) / 1000)
+
         def faded(flow: Flow) -> Node:
             if self.network.spec.boundary == "none" and not self.counts:
                 return mean_rate(self.network, flow)
             rate = with_constants(flow.rate, self._noise_means)
             for held, _ in flow.needs:
                 if not is_proportional(flow, held):
-                    rate *= apply("min", held / SLIVER, 1)
+                    rate *= apply("tanh", held / sliver)
             return rate
 
         return tuple(map(faded, self.flows))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kermack.model.network import Assignment, Event, Flow
-from kermack.model.nodes import ZERO, Floats, Node, Read, arrays_in, read
+from kermack.model.nodes import ZERO, Floats, Integers, Node, Read, arrays_in, read
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import derivative
 from kermack.theory.linear_noise import NoisyField, degree
@@ -26,18 +26,19 @@ class State:
 
 def check_events(field: NoisyField) -> None:
     """Refuse the events that make the rates themselves differ between runs."""
-    advice = "Measure the runs of simulate instead."
     for event in field.network.events:
         if event.when is not None:
             raise event.span.error(
                 "moments cannot honor an event with `when`, whose time can differ between runs. "
-                f"Give it a time with `at`. {advice.replace('Measure', 'Or measure')}"
+                "Give it a time with `at`, or measure the runs of simulate."
             )
         for action, _ in event.actions:
-            sets = isinstance(action, Assignment) and action.target.array not in field.places
-            if sets and isinstance(action, Assignment) and degree(action.value, field.moving):
+            if isinstance(action, Flow) or action.target.array in field.places:
+                continue
+            if degree(action.value, field.moving):
                 raise action.span.error(
-                    f"moments cannot honor a parameter that is set from a compartment. {advice}"
+                    "moments cannot honor a parameter that is set from a compartment. Measure the "
+                    "runs of simulate instead."
                 )
 
 
@@ -99,8 +100,8 @@ def _offset(amounts: Floats, slopes: Floats, mean: Floats) -> bool:
     return not np.allclose(constant, np.rint(constant), rtol=0, atol=1e-6)
 
 
-def _rows(field: NoisyField, held: Read, size: int) -> np.ndarray:
-    return field.places[held.array].start + held.index.over(size)
+def _rows(field: NoisyField, held: Read, size: int) -> Integers:
+    return held.index.over(size) + int(field.places[held.array].start)
 
 
 def _linearized(state: State, node: Node, size: int, now: float) -> tuple[Floats, Floats]:

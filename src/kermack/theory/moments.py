@@ -18,7 +18,7 @@ from kermack.model import Model, as_model, network_of
 from kermack.model.nodes import Floats, Uses, arrays_in
 from kermack.model.starting import check_coverage, series_in
 from kermack.model.timing import SAME_TIME
-from kermack.theory.linear_noise import SLIVER, NoisyField
+from kermack.theory.linear_noise import NoisyField
 from kermack.theory.moment_events import State, check_events, fire, next_due
 
 if TYPE_CHECKING:
@@ -200,7 +200,7 @@ def _terms(field: NoisyField, varies: bool) -> Terms:
 def _judged(field: NoisyField, terms: Terms, now: float, mean: Floats) -> Floats:
     """The rates, once it is sure that none is negative beyond the solver's error."""
     rates = field.rates(np.maximum(mean, 0), now) if field.nonlinearity else terms(now, mean)[0]
-    bad = ~(rates >= -SLIVER * max(1, abs(mean).max())) | np.isinf(rates)
+    bad = ~(rates >= -1e-8 * max(1, abs(mean).max())) | np.isinf(rates)
     ends = np.cumsum([flow.size for flow in field.flows])
     for site in np.flatnonzero(bad):
         flow = field.flows[int(np.searchsorted(ends, site, "right"))]
