@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := sbml
+EXTRAS := arviz,sbml
 
 .PHONY: demo test lint bench
 
