@@ -97,7 +97,7 @@ def command(
         notice(f"Wrote {path}")
 
 
-def _check_options(flags: dict[str, bool], given: dict[str, object]) -> None:
+def _check_options(flags: dict[str, bool], given: dict[str, Any]) -> None:
     chosen = [name for name, on in flags.items() if on]
     if len(chosen) > 1:
         raise ModelError(f"{' and '.join(chosen)} ask for different things. Give one of them.")
@@ -119,7 +119,10 @@ def _marginals(chances: xr.DataArray) -> list[dict[str, Any]]:
     for layer in chances if "time" in chances.dims else [chances]:
         when = {str(name): x.values for name, x in layer.coords.items() if not x.dims}
         for name in layer.dims:
-            counts, p = layer[name].values, layer.sum([x for x in layer.dims if x != name]).values
+            counts, p = (
+                layer[name].values,
+                layer.sum([x for x in layer.dims if x != name], skipna=False).values,
+            )
             mean, below = p @ counts / p.sum(), p.cumsum() / p.sum()
             found.append(
                 when

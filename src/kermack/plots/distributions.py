@@ -23,7 +23,7 @@ def plot_marginals(chances: xr.DataArray, title: str) -> Figure:
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     figure, panels = style.new_figure(-(-len(shown) // columns), columns)
     for panel, name in zip(panels, shown, strict=False):
-        _draw(panel, chances.sum([x for x in names if x != name]), name)
+        _draw(panel, chances.sum([x for x in names if x != name], skipna=False), name)
     for panel in panels[len(shown) :]:
         panel.remove()
     figure.suptitle(style.literal(title))

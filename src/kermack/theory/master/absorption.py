@@ -8,19 +8,37 @@ conditioned. The trips are then added up with no subtraction.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from kermack.model.nodes import Floats
+from kermack.model.nodes import Floats, Integers
 
 
-def _factored(moves: sparse.csr_array, leaving: Floats) -> Any:
-    # Pivots on the diagonal keep the signs of an M-matrix, so that solving only adds.
-    matrix = sparse.csc_array(sparse.diags_array(leaving) - moves)
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+def one_way(moves: sparse.sparray) -> Integers | None:
+    """The states in an order in which the matrix is triangular, if none can be visited twice."""
+    count, labels = connected_components(moves, connection="strong")
+    return np.argsort(labels) if count == moves.shape[0] else None
+
+
+class _Factors:
+    """Pivots on the diagonal keep the signs of an M-matrix, so that solving only adds."""
+
+    def __init__(self, moves: sparse.csr_array, leaving: Floats) -> None:
+        order = one_way(moves)
+        self._order = np.arange(len(leaving)) if order is None else order
+        matrix = sparse.csr_array(sparse.diags_array(leaving) - moves)
+        self._factors = splu(
+            matrix[self._order][:, self._order].tocsc(),
+            "COLAMD" if order is None else "NATURAL",
+            diag_pivot_thresh=0,
+        )
+
+    def solve(self, right: Floats, side: str = "N") -> Floats:
+        solution = np.empty(len(right))
+        solution[self._order] = self._factors.solve(right[self._order], side)
+        return solution
 
 
 class Absorption:
@@ -28,11 +46,11 @@ class Absorption:
 
     def __init__(self, moves: sparse.csr_array, exits: Floats, start: int) -> None:
         leaving, first = moves.sum(axis=1) + exits, np.arange(len(exits)) == start
-        visits = _factored(moves, leaving * (1 + 1e-10)).solve(first * 1.0, "T") * leaving
+        visits = _Factors(moves, leaving * (1 + 1e-10)).solve(first * 1.0, "T") * leaving
         self._hub = hub = int(visits.argmax())
         self._others = others = np.arange(len(exits)) != hub
         mask = sparse.diags_array(others * 1.0)
-        self._trips = _factored(mask @ moves @ mask, leaving)
+        self._trips = _Factors(mask @ moves @ mask, leaving)
         self._out, self._back = moves[[hub]].toarray()[0], moves[:, [hub]].toarray()[:, 0]
         self._escape = exits[hub] + self._out @ self._trips.solve(exits * others)
         jumps = self._trips.solve(leaving * others)

@@ -36,10 +36,11 @@ def kept_compartments(network: Network, keep: object) -> tuple[str, ...]:
 
 def check_cells(chain: Chain, kept: Sequence[str], shape: Sequence[float]) -> None:
     if (cells := math.prod(map(float, shape))) > MOST_CELLS:
+        example = kept[len(kept) // 2]
         raise ModelError(
             f"{chain.source}: an array over {', '.join(kept)} would have about {cells:.1e} cells, "
             f"and the limit is {MOST_CELLS:.1e}. Ask for fewer compartments or times, as with "
-            f'keep=["{kept[len(kept) // 2]}"] or --keep {kept[len(kept) // 2]}. If one is still too '
+            f'keep=["{example}"] or --keep {example}. If one is still too '
             "many, use a smaller population, or simulate."
         )
 

@@ -14,7 +14,7 @@ from kermack.model.network import Assignment, Flow, Network
 from kermack.model.nodes import Array, Floats, Node, Read, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.overrides import read_overrides
-from kermack.model.rewrite import Unroller, regrouped
+from kermack.model.rewrite import Unroller, regrouped, with_constants
 from kermack.model.starting import starting_values
 
 MOST_COUNTS = 40
@@ -103,9 +103,18 @@ def initial_values(network: Network, parameters: Mapping[str, Any] | None) -> di
     return starting_values(network, given, "exact")
 
 
+def chain_of(network: Network, values: Mapping[Array, Floats], wanted: tuple[str, ...]) -> Chain:
+    """The chain of the wanted compartments, and of all that can affect them.
+
+    It serves for any other values too, unless they switch on a forcing that is 0 in these.
+    """
+    timed = arrays_in(flow.rate for flow in network.flows if Uses.TIME in flow.rate.uses)
+    zeros = (x for x in timed if x.kind == Uses.PARAMETERS and not values[x].any())
+    return _chain(network, wanted, frozenset(zeros))
+
+
 @functools.lru_cache(maxsize=32)
-def chain_of(network: Network, wanted: tuple[str, ...]) -> Chain:
-    """The chain of the wanted compartments, and of all that can affect them."""
+def _chain(network: Network, wanted: tuple[str, ...], zeros: frozenset[Array]) -> Chain:
     needed = {network.arrays[name] for name in wanted}
     for event in network.events:
         needed |= {*arrays_in(event.nodes())}
@@ -118,10 +127,10 @@ def chain_of(network: Network, wanted: tuple[str, ...]) -> Chain:
             break
         needed = wider
     arrays = [x for x in network.compartments if x in needed]
-    counts, jumps = sum(x.size for x in arrays), sum(flow.size for flow in flows)
-    if counts > MOST_COUNTS or jumps > MOST_JUMPS:
+    counts, sites = sum(x.size for x in arrays), sum(flow.size for flow in flows)
+    if counts > MOST_COUNTS or sites > MOST_JUMPS:
         raise ModelError(
-            f"{network.spec.source} has {counts:,} counts and {jumps:,} transitions over its "
+            f"{network.spec.source} has {counts:,} counts and {sites:,} transitions over its "
             f"strata, and the master equation takes {MOST_COUNTS} and {MOST_JUMPS}. Use fewer "
             f"strata, or {SIMULATE}."
         )
@@ -131,7 +140,8 @@ def chain_of(network: Network, wanted: tuple[str, ...]) -> Chain:
     columns, width = {}, 0
     for array in dict.fromkeys(arrays):
         columns[array] = slice(width, width := width + array.size)
-    return Chain(network, columns, width, _jumps(flows, columns, width))
+    jumps = _jumps(flows, columns, width, dict.fromkeys(zeros - columns.keys(), 0.0))
+    return Chain(network, columns, width, jumps)
 
 
 def _changed(flow: Flow) -> set[Array]:
@@ -142,7 +152,9 @@ def _used(flow: Flow) -> set[Array]:
     return {*arrays_in([flow.guarded(flow.rate, counts=True)])}
 
 
-def _jumps(flows: Sequence[Flow], columns: Mapping[Array, slice], width: int) -> tuple[Jump, ...]:
+def _jumps(
+    flows: Sequence[Flow], columns: Mapping[Array, slice], width: int, zeros: Mapping[Array, float]
+) -> tuple[Jump, ...]:
     unroll, jumps = Unroller(), []
     for flow in flows:
         for site in range(flow.size):
@@ -151,7 +163,8 @@ def _jumps(flows: Sequence[Flow], columns: Mapping[Array, slice], width: int) ->
                 if held.array in columns:
                     change[columns[held.array].start + held.index.at(site)] += amount
             if any(change):
-                rate = unroll(flow.guarded(regrouped(flow.rate), counts=True), site)
+                rate = regrouped(with_constants(flow.rate, zeros))
+                rate = unroll(flow.guarded(rate, counts=True), site)
                 jumps.append(Jump(flow, site, rate, tuple(change)))
     return tuple(jumps)
 

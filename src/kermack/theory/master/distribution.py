@@ -52,7 +52,7 @@ def distribution(
     times, tolerance = _times(network.spec, at), checked_tolerance(tolerance)
     values, kept = initial_values(network, parameters), kept_compartments(network, keep)
     check_coverage(network, series_in(network.nodes()), times[-1])
-    chain = chain_of(network, kept)
+    chain = chain_of(network, values, kept)
     projection = Projection(
         chain, values, times, tolerance,
         lambda: look_ahead(model, parameters, chain, values, times, kept),

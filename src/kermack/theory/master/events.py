@@ -11,11 +11,34 @@ from numpy.typing import NDArray
 from kermack.engines.events import MOST_ROUNDS, may_be_negative
 from kermack.errors import SimulationError
 from kermack.model.network import Assignment, Event
-from kermack.model.nodes import Apply, Array, Floats, Node, Uses, walk
+from kermack.model.nodes import Apply, Array, Floats, Node, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import Unroller
 from kermack.model.timing import SAME_TIME
 from kermack.theory.master.chain import SIMULATE, Chain
+
+_MOVED = (
+    "the master equation needs a timed event to come at one time in every state, and here chance "
+    f"can move it. Fix its time, or {SIMULATE}."
+)
+
+
+def check(chain: Chain) -> None:
+    """Refuse events after which the state would have to remember when a jump came."""
+    events = chain.network.events
+    timing = {*arrays_in(x.due for x in events if x.due is not None)}
+    for event in events:
+        by_chance = event.when is not None and chain.reads_state(event.when)
+        for action, _ in event.actions:
+            value = action.value if isinstance(action, Assignment) else action.rate
+            if by_chance and Uses.TIME in value.uses:
+                raise event.span.error(
+                    "the master equation cannot honor an event that fires by chance and uses the "
+                    f"time at which it does. Leave the time out of its action, or {SIMULATE}."
+                )
+            times = isinstance(action, Assignment) and action.target.array in timing
+            if times and (by_chance or Uses.STATE in value.uses):
+                raise event.span.error(_MOVED)
 
 
 def next_due(chain: Chain, values: Mapping[Array, Floats], states: Floats) -> float:
@@ -25,10 +48,7 @@ def next_due(chain: Chain, values: Mapping[Array, Floats], states: Floats) -> fl
         if event.due is not None:
             due = evaluate(event.due, chain.at(values, states))
             if due.min() != due.max():
-                raise event.span.error(
-                    "the master equation needs an event to come at one time in every state, and "
-                    f"another event moves this one by chance. Fix its time, or {SIMULATE}."
-                )
+                raise event.span.error(_MOVED)
             soonest = min(soonest, float(due.min()))
     return soonest
 
@@ -65,8 +85,8 @@ def fire(chain: Chain, values: dict[Array, Floats], states: Floats, now: float) 
             firing = _mark(chain, event, values, states, now)
             if firing.any():
                 view = chain.at(values, states)
-                _act(chain, event, view | {event.firing.array: firing}, states, now)
-                _rearm(chain, view, firing.any(axis=1, keepdims=True), now)
+                _act(chain, event, view | {event.firing.array: firing.astype(float)}, states, now)
+                _rearm(chain, view, np.asarray(firing.any(axis=1))[:, None], now)
                 fired = True
         if not fired:
             return states + 0.0  # one zero, since states are compared bit by bit
@@ -108,7 +128,7 @@ def _act(
     for action, fires in event.actions:
         shape, sets = (len(states), action.sites.size), isinstance(action, Assignment)
         node = action.value if isinstance(action, Assignment) else action.rate
-        chosen = np.broadcast_to(evaluate(fires, view), shape)
+        chosen = np.broadcast_to(evaluate(fires, view) > 0, shape)
         amount = np.where(chosen, evaluate(node, view, now), 0)
         if not isinstance(action, Assignment) or action.target.uses == Uses.STATE:
             amount = np.rint(amount)

@@ -17,7 +17,7 @@ from kermack.model.infection import infection_of
 from kermack.model.network import Network
 from kermack.model.nodes import Floats
 from kermack.theory.master import events
-from kermack.theory.master.absorption import Absorption
+from kermack.theory.master.absorption import Absorption, one_way
 from kermack.theory.master.arrays import as_array, attributes, kept_compartments
 from kermack.theory.master.chain import SIMULATE, Chain, chain_of, initial_values, require_constant
 from kermack.theory.master.space import check_rates, explore, too_large
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # Elimination fills a matrix in faster, the more counts can vary on their own.
-_MOST_STATES = {1: 1_200_000, 2: 1_200_000, 3: 100_000}
-_MOST_OTHERWISE = 20_000
+_MOST_STATES = {1: 1_200_000, 2: 1_200_000, 3: 50_000}
+_MOST_OTHERWISE = 10_000
 _MOST_OPEN = 300_000
 _MOST_ROUNDS = 500
 _SETTLED = 1e-9
@@ -122,7 +122,7 @@ def _outbreaks(
 ) -> Iterator[_Outbreak]:
     """On ever longer lists of states, until they are too long. None if no one is infected."""
     values, infected = initial_values(network, parameters), infection_of(network).infected
-    chain = chain_of(network, (*infected, *kept))
+    chain = chain_of(network, values, (*infected, *kept))
     require_constant(chain, what, "Ask for the distribution at some times instead.")
     columns = list(chain.places(infected).values())
     first = events.fire(chain, values, chain.row(values), 0)
@@ -131,10 +131,13 @@ def _outbreaks(
     most = _MOST_STATES.get(int(np.linalg.matrix_rank(chain.changes)), _MOST_OTHERWISE)
     limit = np.zeros((1, chain.width + 1))
     limit[0, [*columns, -1]] = -1  # at least one is infected
-    whole = explore(chain, values, first, most, limits=limit)
+    whole = explore(chain, values, first, _MOST_STATES[1], limits=limit)
+    solvable = whole.closed and (
+        whole.size <= most or one_way(whole.matrix(np.ones(whole.rates.shape))) is not None
+    )
     rooms = [x for x in 300 * 3 ** np.arange(8) if x <= min(most, _MOST_OPEN)]
-    for room in [most] if whole.closed else rooms:
-        space = whole if whole.closed else explore(chain, values, first, int(room), limits=limit)
+    for room in [most] if solvable else rooms:
+        space = whole if solvable else explore(chain, values, first, int(room), limits=limit)
         check_rates(chain, values, space)
         alive = np.flatnonzero(space.states[:, columns].any(axis=1))  # an event may cure all
         rates = sparse.csr_array(space.matrix(space.rates).T)[alive]
@@ -158,7 +161,7 @@ def _outbreaks(
                 f"{what}. Use a smaller population, or {SIMULATE}."
             )
         yield _Outbreak(chain, space.states[alive], absorption, edge * 1.0)
-    raise too_large(chain, f"{what} does not settle within {max(rooms):,} states, if it exists")
+    raise too_large(chain, f"{what}, if it exists, needs over {max(rooms):,} states")
 
 
 def _stuck(moves: sparse.csr_array, exits: Floats) -> int | None:

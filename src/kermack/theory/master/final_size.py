@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 MOST_VISITS = 500_000_000
 _VISITS_IN_FULL = 5_000_000  # after these, states of negligible chance are dropped
 _LEAST_VISITS = 1000  # what a generation costs however few its states
+_GLANCE = 32  # generations between two guesses at the work ahead
 
 
 def final_size(
@@ -51,7 +52,7 @@ def final_size(
 
     network = network_of(as_model(model), scenario)
     values, infection = initial_values(network, parameters), infection_of(network)
-    chain = chain_of(network, infection.infected)
+    chain = chain_of(network, values, infection.infected)
     advice = "Ask for the distribution of the recovered at a late time instead."
     require_constant(chain, "the final size", advice)
     sizes, bound = _sizes(chain, values, cases_of(chain, values, infection))
@@ -70,6 +71,7 @@ def _sizes(chain: Chain, values: dict[Array, Floats], cases: Cases) -> tuple[Flo
     slots = np.zeros(1 << (4 * most * jumps).bit_length(), np.int64)
     rows[0], chances[0] = [*chain.row(values)[0], 0], 1
     sizes, totals, count, base, visits = np.zeros(1024), np.zeros(2), 1, 1, 0
+    ill, earlier = [0.0, 0.0], 1
     for generation in itertools.count():
         if chain.network.events:
             rows[:count, :-1] = events.fire(chain, values, rows[:count, :-1], 0)
@@ -90,11 +92,16 @@ def _sizes(chain: Chain, values: dict[Array, Floats], cases: Cases) -> tuple[Flo
             break
         rows, following, chances, next_chances = following, rows, next_chances, chances
         count, base = found, base + found
-        ahead = 0.0
-        if generation % 64 == 0:  # each case has at least one jump to come
-            ill = chances[:count] @ rows[:count, cases.infected].sum(axis=1)
-            ahead = ill * max(count, _LEAST_VISITS) * (visits > _VISITS_IN_FULL)
-        if count > most or visits + ahead > MOST_VISITS:
+        hopeless = False
+        if generation % _GLANCE == 0:
+            ill.append(chances[:count] @ rows[:count, cases.infected].sum(axis=1))
+            if visits > _VISITS_IN_FULL:
+                ahead = _jumps_ahead(ill, cases)
+                power = min(generation / _GLANCE * (1 - earlier / count), chain.width)
+                peak = count * (1 + ahead / generation) ** power  # if the states grow as they have
+                hopeless = peak > most or visits + ahead * count > MOST_VISITS
+            earlier = count
+        if hopeless or count > most or visits > MOST_VISITS:
             raise ModelError(
                 f"{chain.source} is too large for an exact final size, or its outbreak may never "
                 f"end: after {generation:,} jumps it goes on with probability {totals[1]:.3g}, in "
@@ -104,3 +111,10 @@ def _sizes(chain: Chain, values: dict[Array, Floats], cases: Cases) -> tuple[Flo
     sizes = np.append(np.zeros(cases.first), np.pad(sizes, (0, reached))[:reached])
     rounding = float(np.finfo(float).eps) * (jumps + 1) * (generation + 1)
     return sizes, float(totals.sum()) + rounding
+
+
+def _jumps_ahead(ill: list[float], cases: Cases) -> float:
+    """A low guess: a jump for each case, and the jumps until their mean number stops rising."""
+    rise, slowing = ill[-1] - ill[-2], 2 * ill[-2] - ill[-1] - ill[-3]
+    to_peak = _GLANCE * rise / max(slowing, 1e-9) if rise > 1 else 0
+    return ill[-1] + min(to_peak, cases.most or to_peak)

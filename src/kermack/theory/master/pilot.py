@@ -23,6 +23,7 @@ from kermack.theory.master.space import explore, most_states, too_large
 
 _RUNS, _TIMES = 32, 24
 _RADIUS = 6  # in standard deviations
+_OVERHEAD = 6  # updates of a state for each jump of a run, since the busiest state sets the pace
 
 
 def look_ahead(
@@ -34,7 +35,8 @@ def look_ahead(
     kept: Sequence[str],
 ) -> None:
     start, end = chain.network.spec.time.start, float(times[-1])
-    grid = np.union1d(np.linspace(start, end, _TIMES), times[[0, -1]])
+    shares = np.append(np.linspace(0, 1, _TIMES)[:-1], np.geomspace(1e-4, 0.5, _TIMES))
+    grid = np.union1d(start + (end - start) * shares, times[[0, -1]])
     names = [x.name for x in chain.columns if x.kind == Uses.STATE]
     flows = list(dict.fromkeys(jump.flow.name for jump in chain.jumps))
     try:
@@ -53,11 +55,11 @@ def look_ahead(
     def table(variables: Sequence[str]) -> Floats:
         return np.concatenate([runs[x].values.reshape(_RUNS, len(grid), -1) for x in variables], 2)
 
-    asked = table(kept)[:, grid >= times[0]] if len(times) > 1 else table(kept)[:, -1:]
-    check_cells(chain, kept, [len(times), *(1.3 * np.ptp(asked, axis=(0, 1)) + 1)])
     sizes = np.array([_volume(x) for x in table(names).transpose(1, 0, 2)])
     jumps, most = table(flows).sum(axis=2).max(axis=0), most_states(chain)
-    if sizes.max() > most or 2 * sizes @ jumps > MOST_WORK:
+    # The margin around the likely states takes a larger share in more dimensions.
+    overhead = _OVERHEAD * 3 ** max(int(np.linalg.matrix_rank(chain.changes)) - 2, 0)
+    if sizes.max() > most or overhead * sizes @ jumps > MOST_WORK:
         # Runs that part into minor and major outbreaks overstate a closed population's states.
         space = explore(chain, values, chain.row(values), most // 2, (start, end))
         if space.closed and not any(event.when is None for event in chain.network.events):
@@ -66,11 +68,13 @@ def look_ahead(
         raise too_large(
             chain, f"it needs about {sizes.max():.0e} states, and the limit is {most:,}"
         )
-    if (work := 2 * sizes @ jumps) > MOST_WORK:
+    if (work := overhead * sizes @ jumps) > MOST_WORK:
         raise too_large(
             chain,
             f"it needs about {work:.0e} updates of a state, and the limit is {MOST_WORK:.0e}",
         )
+    asked = table(kept)[:, grid >= times[0]] if len(times) > 1 else table(kept)[:, -1:]
+    check_cells(chain, kept, [len(times), *(1.3 * np.ptp(asked, axis=(0, 1)) + 1)])
 
 
 def _volume(counts: Floats) -> float:

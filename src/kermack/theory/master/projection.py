@@ -23,6 +23,7 @@ MOST_WORK = 4e10
 """States times products with the generator: a few minutes."""
 
 _FEW_STATES = 20_000
+_LEAST_MARGIN = 100  # states listed beyond those that hold the probability
 _LEAST_WORK = 2000  # what a product costs however few the states
 
 
@@ -55,11 +56,12 @@ class Projection:
         self._states, self._chances = chain.row(values), np.ones(1)
         self._error = self._work = 0.0
         self._trimmed_at = self._now
-        self._margin, self._jumps = 1.0, MOST_JUMPS / 4
+        self._margin, self._jumps = _LEAST_MARGIN, MOST_JUMPS / 4
         self._look_ahead: Callable[[], None] | None = look_ahead
 
     def snapshots(self) -> Iterator[Snapshot]:
         chain = self._chain
+        events.check(chain)
         turns = [breaks(in_numbers(x, self._values), *self._span) for x in events.clocks(chain)]
         stops = np.unique(np.concatenate([self._times, *turns]))
         self._fire()
@@ -93,8 +95,8 @@ class Projection:
                 if leaked > allowed:
                     self._widen(space, first=not products)
                     break
-                if leaked < 0.01 * allowed:
-                    self._margin = max(0.85 * self._margin, 0.05)
+                if leaked < 0.01 * allowed and not whole:
+                    self._narrow(space, step.chances, 1e-4 * allowed)
                     self._jumps = min(1.3 * self._jumps, MOST_JUMPS)
                 chances, self._now = np.append(step.chances[:-2], [0, 0]), step.end
                 self._states, self._chances = space.states, chances[:-2]
@@ -119,11 +121,16 @@ class Projection:
         self._error += self._chances[~likely].sum()
         self._states, self._chances = self._states[likely], self._chances[likely]
         self._trimmed_at = self._now
-        room = len(self._states) + int(self._margin * (len(self._states) + 100))
-        room = min(room, most_states(self._chain))
+        room = min(len(self._states) + self._margin, most_states(self._chain))
         if room > _FEW_STATES:
             self._foresee()
         return explore(self._chain, self._values, self._states, room, (self._now, end))
+
+    def _narrow(self, space: Space, chances: Floats, negligible: float) -> None:
+        """States are listed nearest first, so those that were not needed lie at the end."""
+        unused = int(np.searchsorted(np.cumsum(chances[-3::-1]), negligible))
+        enough = min(0.85 * self._margin, 2 * (space.size - unused - len(space.seeds)))
+        self._margin = max(int(enough), self._margin // 2, _LEAST_MARGIN)
 
     def _widen(self, space: Space, first: bool) -> None:
         most = most_states(self._chain)
@@ -131,8 +138,8 @@ class Projection:
             when = self._chain.network.spec.time.describe(self._now)
             raise too_large(self._chain, f"by {when} it needs more than {most:,} states")
         if first:
-            self._margin = min(2 * self._margin, most)
-            self._jumps = max(0.7 * self._jumps, 10)
+            self._margin = min(2 * self._margin + space.size // 20, most)
+            self._jumps = max(0.8 * self._jumps, 10)
 
     def _spend(self, space: Space, products: int) -> None:
         self._work += max(space.size, _LEAST_WORK) * (products + 50)

@@ -19,6 +19,7 @@ from kermack.model.numeric import evaluate
 from kermack.theory.master import clocks
 from kermack.theory.master.chain import Chain
 from kermack.theory.master.separation import separate
+from kermack.theory.master.series import exponential
 from kermack.theory.master.space import Space
 
 MOST_JUMPS = 400.0
@@ -94,10 +95,14 @@ class Stepper:
             end = shorter
         terms, tail = _terms(mean, bending, cut * width)
         varying = {f: x.powers[1:] * width for f, x in fits.items() if len(x.powers) > 1}
-        total = self._sum(chances, rates, mean, varying, terms) * math.exp(-mean)
+        if varying:
+            total = self._sum(chances, rates, mean, varying, terms) * math.exp(-mean)
+        else:
+            total = exponential(self.space, rates, mean, chances, terms) * math.exp(-mean)
+        total[total < 1e-290] = 0  # arithmetic on numbers near underflow is slow
         rounding = _ROUNDING * (rates.shape[1] + 3) * terms * math.exp(bent)
         rounding += 4 * mean / width * float(np.spacing(abs(end))) * bool(fits)
-        return Step(np.maximum(total, 0), end, misfit + tail + rounding, terms * (1 + len(varying)))
+        return Step(total, end, misfit + tail + rounding, terms * (1 + len(varying)))
 
     def _fit(
         self, now: float, end: float, slack: float

@@ -127,7 +127,8 @@ def _constant(space: Space, target: int, mean: float, width: float) -> tuple[flo
         return 0.0, -math.inf
     matrix = space.matrix(space.rates * (width / mean), 1.0)
     np.maximum(matrix.data, 0, out=matrix.data)
-    chances, seen = space.spread(np.ones(1)), []
+    chances = space.spread(np.ones(1))
+    seen: list[tuple[float, float]] = []
     terms = int(mean + 8 * math.sqrt(mean)) + 20
     while True:
         while len(seen) < terms:
@@ -154,7 +155,7 @@ def _constant(space: Space, target: int, mean: float, width: float) -> tuple[flo
 
 
 def _mixed(logs: Floats, mean: float) -> tuple[float, float, float]:
-    """Each column's mean under Poisson weights, and a bound on the weights left out. All in logs."""
+    """In logs: each column's mean under Poisson weights, and a bound on the weights left out."""
     from scipy.special import gammaln
 
     counts = np.arange(len(logs) + 1)
