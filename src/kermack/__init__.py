@@ -15,7 +15,9 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.inference.fitting import fit as fit
     from kermack.inference.likelihood import likelihood as likelihood
+    from kermack.inference.storage import load_fit as load_fit
     from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
     from kermack.measures.spread import spread as spread
@@ -51,7 +53,9 @@ _HOMES = {
     "quasi_stationary": "theory.master.extinction",
     "hallmarks": "measures.hallmarks",
     "likelihood": "inference.likelihood",
+    "fit": "inference.fitting",
     "load": "model",
+    "load_fit": "inference.storage",
     "loads": "model",
     "moments": "theory.moments",
     "plot": "plots",

@@ -23,6 +23,7 @@ COMMANDS = (
     "new",
     "check",
     "convert",
+    "data",
     "analyze",
     "distribution",
     "hallmarks",

@@ -62,10 +62,12 @@ def plot_analysis(
         for name, color in style.colors(paths).items():
             panels[0].plot(times, paths[name], color=color, label=style.literal(name))
         panels[0].set(xlabel=style.time_label(study.network.spec.time.unit), ylabel="Amount")
+        if log and len(names) == 2:
+            panels[1].set_yscale("log")
         (_draw_plane if len(names) == 2 else _draw_line)(panels[1], study, names, paths)
+    if log:
+        panels[0].set_yscale("log")
     for panel in panels:
-        if log and (len(names) == 2 or panel is panels[0]):
-            panel.set_yscale("log")
         if panel.get_legend_handles_labels()[0]:
             panel.legend(loc="best", framealpha=0.85, edgecolor="none")
     figure.suptitle(style.literal(study.model.name))
@@ -139,6 +141,8 @@ def _draw_line(panel: Axes, study: Study, names: list[str], paths: dict[str, Flo
 
 
 def _mark(panel: Axes, rest: Any, x: float, y: float) -> None:
+    if y <= 0 and panel.get_yscale() == "log":
+        return
     label = f"{rest.kind or 'equilibrium'}, {rest.stability}".capitalize()
     label += " (one of many)" * bool(rest.dimension)
     fill = style.INK if rest.stable else "white"

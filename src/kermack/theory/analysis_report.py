@@ -72,7 +72,7 @@ class Report:
 def report_of(analysis: Analysis) -> Report:
     study = analysis._study
     scenario, parts = study.network.scenario, dict.fromkeys([*_PARTS.split(), "outbreak_chance"])
-    data = {"name": study.model.name, "scenario": scenario, **parts, "notes": {}}
+    data: dict[str, Any] = {"name": study.model.name, "scenario": scenario, **parts, "notes": {}}
     report = Report(study.model.name + f", scenario {scenario}" * bool(scenario), data)
     for write in (_equations, _r0, _cycles, _equilibria, _formulas, _outbreak):
         write(report, analysis)
@@ -96,9 +96,8 @@ def _r0(report: Report, analysis: Analysis) -> None:
     heading, study = "Basic reproduction number", analysis._study
     with report.part(heading, "r0") as lines:
         report.data["r0"] = study.r0[0]
-        lines.append(
-            f"R0 = {_number(study.r0[0])}, with {', '.join(study.invasion.infection.infected)} infected."
-        )
+        names = ", ".join(study.invasion.infection.infected)
+        lines.append(f"R0 = {_number(study.r0[0])}, with {names} infected.")
         formula, why = study.r0_formula
         if formula is None:
             report.note(heading, "r0_formula", f"There is no formula: {why}.")
@@ -182,9 +181,10 @@ def _formulas(report: Report, analysis: Analysis) -> None:
                     _short(condition),
                 ]
             matrix = solution.jacobian
+            rows = None if matrix is None else [[*map(as_text, x)] for x in matrix.tolist()]
             report.data[key].append({
                 "state": _texts(solution.state), "feasible": solution.feasible,
-                "jacobian": None if matrix is None else [list(map(as_text, x)) for x in matrix.tolist()],
+                "jacobian": rows,
                 "stable_if": None if condition is None else as_text(condition),
             })  # fmt: skip
         if found and (zeros := ", ".join(map(str, formulas.system.zeros))):

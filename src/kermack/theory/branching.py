@@ -83,5 +83,5 @@ def _extinction(invasion: Invasion, slopes: Gradients) -> Floats:
             move = gmres(system, gap, rtol=1e-4, restart=30, maxiter=5)[0]
         chances = np.clip(chances + move, 1e-100, 1)
         if abs(move).max() < 1e-12 or abs(gap).max() < 1e-15:
-            return chances
+            return np.asarray(chances)
     raise SimulationError(f"The search for {_WHAT} did not converge. Simulate instead.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.model.nodes import Floats, arrays_in
+from kermack.model.nodes import Array, Floats, arrays_in
 from kermack.theory.vector_field import VectorField
 
 
@@ -70,4 +70,26 @@ def tallies(field: VectorField, totals: Any) -> NDArray[np.bool_]:
     read = set(arrays_in(field.nodes))
     unread = np.concatenate([np.full(x.size, x not in read) for x in field.places])
     weights: Floats = abs(totals).sum(axis=0)
-    return unread & (weights == 0)
+    return np.asarray(unread & (weights == 0))
+
+
+def named_totals(field: VectorField) -> dict[str, float]:
+    """Each total in words, such as "S + I + R", with its value."""
+    totals = conserved_totals(field).sorted_indices()
+    owners = [x for x in field.places for _ in range(x.size)]
+    found = {}
+    for row, value in enumerate((totals @ field.start).tolist()):
+        span = slice(*totals.indptr[row : row + 2])
+        alike: dict[tuple[Array, float], list[int]] = defaultdict(list)
+        for place, weight in zip(
+            totals.indices[span].tolist(), totals.data[span].tolist(), strict=True
+        ):
+            alike[owners[place], weight].append(place)
+        terms = []
+        for (array, weight), places in alike.items():
+            whole = len(places) == array.size > 3
+            lead = ("+ " if weight > 0 else "- ") + f"{abs(weight):g} * " * (abs(weight) != 1)
+            names = [f"sum({array.name})"] if whole else [field.labels[x] for x in places]
+            terms += [lead + name for name in names]
+        found[" ".join(terms).removeprefix("+ ")] = value
+    return found

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError
+from kermack.errors import KermackError, ModelError
 from kermack.model.network import Assignment
 from kermack.model.nodes import Floats
+from kermack.model.numeric import evaluate
 from kermack.model.starting import series_in
 from kermack.theory.next_generation import Invasion
 
@@ -44,7 +45,7 @@ class Course:
         return self.solve(times, names, 1e-12 if self._small else 1e-8)
 
     def _infected(self, values: dict[str, Floats]) -> Floats:
-        return np.sum([values[x].sum(axis=1) for x in self.invasion.infection.infected], axis=0)
+        return np.asarray(sum(values[x].sum(axis=1) for x in self.invasion.infection.infected))
 
     @cached_property
     def span(self) -> float:
@@ -69,9 +70,12 @@ class Course:
             for held, change in flow.changes
             if change > 0 and live.any() and all(x.array is not held.array for x, _ in flow.needs)
         }
-        if fed >= set(invasion.infection.susceptible) and self.r0() > 1:
-            return "R0 is above 1 and the susceptible never run out, so the epidemic need not end."
-        return None
+        try:
+            lasting = fed >= set(invasion.infection.susceptible) and self.r0() > 1
+        except ModelError:
+            return "the susceptible never run out, and there is no R0 to tell if the epidemic ends."
+        reason = "R0 is above 1 and the susceptible never run out, so the epidemic need not end."
+        return reason if lasting else None
 
     @cached_property
     def _end(self) -> tuple[float, float] | KermackError:
@@ -79,6 +83,10 @@ class Course:
         invasion, infection = self.invasion, self.invasion.infection
         field, span = invasion.field, self.span
         start = field.network.spec.time.start
+        # A quiet spell is no end while an event is still to come, such as a lockdown's lifting.
+        for event in field.network.events:
+            times = evaluate(event.at, field.values) if event.at else np.zeros(0)
+            span = max(span, times[np.isfinite(times)].max(initial=start) - start)
         try:
             reason = self._endless()
             for _ in range(0 if reason else _EXTENSIONS):
@@ -93,7 +101,7 @@ class Course:
                 cases = field.start[invasion.infected].sum() + np.cumsum(new)
                 left = self._infected(values)
                 over = _OVER * cases[-1] * (1 if self._small else 100)
-                if abs(left[-1]) <= over and cases[-1] - cases[1] <= 100 * over:
+                if abs(left[-1] - left[1]) <= 100 * over and cases[-1] - cases[1] <= 100 * over:
                     return span, float(cases[-1])
                 span *= 3
         except KermackError as error:

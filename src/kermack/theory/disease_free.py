@@ -60,7 +60,11 @@ def state_without_imports(
         if not any(held.array.name in infection.infected for held, _ in flow.changes)
     )
     start = cases_returned(network, infection, values)
-    return disease_free_state(replace(network, flows=flows), infection, start)
+    state = disease_free_state(replace(network, flows=flows), infection, start)
+    # What was dying away, such as those immune at the start, is gone.
+    small = 1e-9 * max(state[x].max() for x in network.compartments)
+    gone = {x: state[x] < np.minimum(small, 1e-3 * start[x].max()) for x in network.compartments}
+    return state | {x: np.where(gone[x], 0, state[x]) for x in gone}
 
 
 def cases_returned(

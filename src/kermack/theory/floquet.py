@@ -47,7 +47,7 @@ class Cycle:
             turns = np.exp(1j * self.exponents.imag * self.period)
             found = (sizes * turns.real).astype(complex)
             found.imag = np.where(abs(turns.imag) < 1e-12, 0, sizes * turns.imag)
-        return found
+        return np.asarray(found)
 
     @property
     def stable(self) -> bool:

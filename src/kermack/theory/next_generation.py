@@ -133,7 +133,7 @@ class Invasion:
             changes = field.rate_changes(clear, np.eye(field.size)[infected], times[:, None])
             scales = shares((cases[:, None] @ changes)[:, 0], caused)
             gains, losses = self.matrices(changes * scales[:, None])
-            good = np.isfinite(gains + losses).all(axis=(1, 2))
+            good = np.asarray(np.isfinite(gains + losses).all(axis=(1, 2)))
             good[good] = np.linalg.slogdet(losses[good])[0] > 0
             found = np.full(len(states), np.nan)
             generations = gains[good] @ np.linalg.inv(losses[good])

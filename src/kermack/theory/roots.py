@@ -58,13 +58,14 @@ class Search:
             swept = np.where(abs(states) < 1e-9 * abs(states).max(axis=1)[:, None], 0, states)
             swept[abs(states).max(axis=1) < 1e-12 * self.scale] = 0
             states = np.where(self.at_rest(swept)[:, None], swept, states)
-        return states[self.at_rest(states) & (abs(states).max(axis=1) < 1e12 * self.scale)]
+        bounded = abs(states).max(axis=1) < 1e12 * self.scale
+        return np.asarray(states[self.at_rest(states) & bounded])
 
     def settled(self, states: Floats, step: float) -> Floats:
         """Implicit Euler steps that lengthen until they are Newton's (Kelley and Keyes, 1998)."""
         states, kept, moving = states.copy(), self.kept, np.arange(len(states))
         totals, signed = self.totals[:, kept], may_go_negative(self.field.network)
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if step < np.inf else _STEPS // 2):
             if not len(moving):
                 break
             now = states[moving]
@@ -75,7 +76,7 @@ class Search:
             after = before + _least_squares(matrix, sides)
             after = after if signed else np.maximum(after, before * 1e-3)
             states[np.ix_(moving, kept)] = after
-            change = abs(after - before) > 1e-13 * abs(after) + 1e-20 * self.scale
+            change = abs(after - before) > 1e-12 * abs(after) + 1e-18 * self.scale
             moving, step = moving[change.any(axis=1)], step * 2
         return states
 
@@ -84,7 +85,7 @@ class Search:
         takes away the disease-free root, which would otherwise draw most starts."""
         states, used = states.copy(), (states > 0) & self.kept
         sizes = abs(self.totals) @ abs(self.field.start) + 1e-300
-        for _ in range(_STEPS // 2):
+        for _ in range(_STEPS // 3):
             each = np.where(used, 1 / states, 0)
             growth = self.field.slopes(states) * each
             matrix = each[..., None] * self.field.jacobian(states) * states[:, None]
@@ -94,6 +95,8 @@ class Search:
             sides = np.concatenate([growth, self._excess(states) / sizes], 1)
             move = _least_squares(matrix, -sides)
             states *= np.exp(np.clip(move, -2, 2))
+            if abs(move).max() < 1e-6:
+                break
         return states
 
     def _excess(self, states: Floats) -> Floats:

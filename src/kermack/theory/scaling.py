@@ -56,7 +56,7 @@ def _powers(system: System, others: list[Any], known: dict[Any, int]) -> Any:
     """The power of one unit in each parameter. A rule that a bare number breaks is passed over:
     the substitution is exact whatever the powers, and the unit then stays in the equations."""
     unknown = {x: sympy.Dummy() for x in others}
-    rules = []
+    rules: list[Any] = []
 
     def power(x: Any) -> Any:
         if x.is_Atom or x in system.values:

@@ -83,7 +83,7 @@ def _population(study: Study) -> Iterator[str]:
             if name.lower() in _POPULATIONS and not np.isclose(total, value, rtol=0.02):
                 yield (
                     f"Infection is divided by {name} = {value:,.7g}, but {names} is {total:,.7g}. "
-                    f"If they should agree, start {infection.susceptible[0]} at {name} less the rest."
+                    f"To make them agree, start {infection.susceptible[0]} at {name} less the rest."
                 )
 
 

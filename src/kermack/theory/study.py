@@ -22,8 +22,9 @@ from kermack.model.numeric import evaluate
 from kermack.model.overrides import read_overrides
 from kermack.model.starting import starting_values
 from kermack.theory.along_runs import set_by_events
-from kermack.theory.conservation import conserved_totals
+from kermack.theory.conservation import named_totals
 from kermack.theory.course import Course
+from kermack.theory.disease_free import cases_returned
 from kermack.theory.equilibria import Equilibrium, equilibria
 from kermack.theory.floquet import Cycle, cycles, periodic_r0
 from kermack.theory.next_generation import Invasion
@@ -103,11 +104,24 @@ class Study:
 
     def r0_notes(self) -> list[str]:
         notes = [FROZEN] * self.r0[1]
-        if self.period and not self.r0[1]:
+        if self.period and self.r0[1]:
+            notes.append("The periodic R0 is out of reach for this model.")
+        elif self.period:
             notes.append(
                 f"This is the periodic R0, over the forcing's period of {self.period:.6g}."
             )
         notes += ["Cases from outside are left out."] * self.invasion.imported
+        field, invasion = self.field, self.invasion
+        if not field.forced:
+            state = field.vector(cases_returned(self.network, invasion.infection, field.values))
+            with contextlib.suppress(ModelError):
+                same = np.array_equal(state, invasion.disease_free)
+                first = self.r0[0] if same else invasion.radius(invasion.linearized(state))
+                if abs(first - self.r0[0]) > 0.1 * self.r0[0]:
+                    notes.append(
+                        "The model starts far from its disease-free state. With its first cases "
+                        f"taken back, the initial state gives {first:.4g}."
+                    )
         return notes + ["Events after the start are left out."] * bool(self.network.events)
 
     @cached_property
@@ -128,32 +142,7 @@ class Study:
 
     @cached_property
     def totals(self) -> dict[str, float]:
-        field, totals = self.field, conserved_totals(self.field)
-        labels = field.labels if totals.shape[0] else []
-        whole = {x.name: range(at.start, at.stop) for x, at in field.places.items() if x.axes}
-        found = {}
-        for row, value in enumerate(totals @ field.start):
-            span = slice(*totals.indptr[row : row + 2])
-            weights = dict(
-                sorted(zip(totals.indices[span].tolist(), totals.data[span], strict=True))
-            )
-            terms = {labels[i]: x for i, x in weights.items()}
-            for name, places in whole.items():
-                if (
-                    3 < len(places) <= len(weights)
-                    and len({weights.get(i, 0) for i in places}) == 1
-                ):
-                    terms = {
-                        f"sum({name})" if k == labels[places[0]] else k: x for k, x in terms.items()
-                    }
-                    for i in places[1:]:
-                        terms.pop(labels[i], None)
-            text = " ".join(
-                f"{'+' if x > 0 else '-'} {f'{abs(x):g} * ' * bool(abs(x) != 1)}{name}"
-                for name, x in terms.items()
-            )
-            found[text.removeprefix("+ ")] = float(value)
-        return found
+        return named_totals(self.field)
 
     @cached_property
     def equilibria(self) -> tuple[Equilibrium, ...]:
