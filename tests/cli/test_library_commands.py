@@ -7,7 +7,6 @@ from laws import SEED
 import kermack as km
 from kermack.model import library_names
 from kermack.model.loading import LIBRARY
-from kermack.tables import read_observed
 
 
 def test_models_lists_the_library(kermack):
@@ -46,11 +45,11 @@ def test_the_library_keeps_the_published_values(shared):
 )
 def test_the_shipped_tables_match_their_sources(shared, ours, theirs, column):
     found, source = (
-        read_observed(LIBRARY / f"{ours}.csv"),
-        read_observed(shared / "data" / theirs, time="day"),
+        km.read_cases(LIBRARY / f"{ours}.csv"),
+        km.read_cases(shared / "data" / theirs, time="day"),
     )
-    np.testing.assert_array_equal(found.times, source.times)
-    np.testing.assert_array_equal(*found.columns.values(), source.columns[column])
+    np.testing.assert_array_equal(found.index, source.index)
+    np.testing.assert_array_equal(found.squeeze(), source[column])
 
 
 @pytest.mark.parametrize(("name", "share"), [("sis", 0.5), ("sirs", 0.5 * 0.02 / 0.27)])

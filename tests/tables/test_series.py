@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
-from kermack import DataError, KermackWarning
-from kermack.tables import read_observed, read_series
+from kermack import DataError
+from kermack.tables import read_series
 
 
 @pytest.mark.parametrize(
@@ -50,14 +49,3 @@ def test_real_series(shared):
     series = read_series(shared / "data/messy/zika_girardot_2015.csv")
     assert series.times.dtype == "datetime64[s]"
     assert series.times[0] == np.datetime64("2015-10-19")
-
-
-def test_observed(save):
-    path = save("day,place,cases,deaths\n2,a,,1\n1,a,5,0\n3,a,7,1**\n")
-    with pytest.warns(KermackWarning, match="row 4, column 'deaths'.*left out"):
-        observed = read_observed(path)
-    assert observed.times.tolist() == [1, 2, 3]
-    assert list(observed.columns) == ["cases"]
-    assert_array_equal(observed.columns["cases"], [5, np.nan, 7])
-    with pytest.raises(DataError, match="no column of numbers"):
-        read_observed(save("day,place\n1,a\n"))

@@ -10,16 +10,19 @@ from typer import Option
 
 from kermack.cli import options
 from kermack.cli.options import assignments, items, text_option
+from kermack.cli.reading import Reading, with_reading
 from kermack.errors import ModelError, warn
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from kermack.model.infection import Infection
     from kermack.model.network import Network
-    from kermack.tables import Observed
 
 Texts = list[str] | None
 
 
+@with_reading
 def command(
     model: options.ModelName,
     replicates: options.Replicates = 1,
@@ -60,6 +63,8 @@ def command(
     ] = None,
     ode: Annotated[bool, Option("--ode", help="Add the ODE's solution to the figure.")] = False,
     json: options.Json = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Simulate a model, and sum up the runs."""
     from kermack import ensemble, plots, tables
@@ -79,7 +84,12 @@ def command(
         check_figure_path(plot)
     elif data or ode:
         warn("--data and --ode show only in a figure. Add --plot FILE.")
-    observed = _observed(data, network) if data else None
+    if reading.options() and not data:
+        flag = next(iter(reading.options())).replace("_", "-")
+        raise ModelError(
+            f"--{flag} says how to read a case file. Add --data FILE, or leave it out."
+        )
+    observed = _observed(data, reading, network) if data else None
 
     names = list(dict.fromkeys(map(normalized, items(*record or network.spec.compartments))))
     chosen = _scenarios(scenario or [])
@@ -129,14 +139,15 @@ def _scenarios(names: list[str]) -> str | list[str] | None:
     return names if BASELINE in names else [BASELINE, *names]
 
 
-def _observed(path: Path, network: Network) -> Observed:
+def _observed(path: Path, reading: Reading, network: Network) -> pd.DataFrame:
+    """Dates are put on the model's clock now, so that a lack of one is found before the runs."""
     from kermack.model.syntax import Span
-    from kermack.tables import Observed, read_observed
 
-    found = read_observed(path)
-    if found.times.dtype.kind != "M":
-        return found
-    return Observed(network.spec.time.from_dates(found.times, Span(str(path))), found.columns)
+    found = reading.read(path)
+    if found.index.name == "date":
+        times = network.spec.time.from_dates(found.index, Span(str(path)))
+        return found.set_axis(times).rename_axis("time")
+    return found
 
 
 def _infection(network: Network) -> Infection | None:

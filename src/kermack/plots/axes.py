@@ -16,17 +16,21 @@ _FIRST_TICKS = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
 _CORNERS = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"]
 
 
-def label_axes(panel: Axes, runs: xr.Dataset, label: str, *, log: bool) -> None:
+def label_dates(panel: Axes) -> None:
     import matplotlib.dates
 
     dates: Any = matplotlib.dates  # its classes have no annotations
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=False)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(locator, None, _TICKS, _CORNERS, _FIRST_TICKS)
+    )
+    panel.set_xlabel("Date")
+
+
+def label_axes(panel: Axes, runs: xr.Dataset, label: str, *, log: bool) -> None:
     if "date" in runs.coords:
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=False)
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(locator, None, _TICKS, _CORNERS, _FIRST_TICKS)
-        )
-        panel.set_xlabel("Date")
+        label_dates(panel)
     else:
         panel.set_xlabel(time_label(runs["time"].attrs.get("unit")))
     panel.tick_params(labelbottom=True)

@@ -42,8 +42,8 @@ def plot(
         variables: Which to draw. The default is all.
         paths: How many single runs to draw as well.
         ode: A result of method "ode", to draw dashed.
-        data: A file with times or dates and columns of counts, or a pandas DataFrame or Series
-            indexed by them. If some columns are named after variables, only those are drawn.
+        data: A case file or a pandas table, as `read_cases` takes or returns it.
+            If some columns are named after variables, only those are drawn.
         log: Whether the vertical axis is logarithmic.
         file: Where to save the figure: a .png, .svg or .pdf.
     """

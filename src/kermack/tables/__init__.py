@@ -10,21 +10,19 @@ from kermack.tables.labels import read_labels
 from kermack.tables.output import check_writable, whole_file
 from kermack.tables.read import READ_OPTIONS, read_table
 from kermack.tables.runs import RUN_SUFFIXES, write_runs
-from kermack.tables.series import Observed, Series, read_observed, read_series
+from kermack.tables.series import Series, read_series
 from kermack.tables.table import Table
 from kermack.tables.text import read_text
 
 __all__ = [
     "READ_OPTIONS",
     "RUN_SUFFIXES",
-    "Observed",
     "Series",
     "Table",
     "check_writable",
     "read_array",
     "read_cases",
     "read_labels",
-    "read_observed",
     "read_series",
     "read_table",
     "read_text",

@@ -18,14 +18,14 @@ def check_writable(path: StrPath, suffixes: Sequence[str]) -> None:
     if suffixes and suffix.lower() not in suffixes:
         fault = f"'{suffix}' files cannot be written here" if suffix else "the name has no suffix"
         raise DataError(f"{os.fspath(path)}: {fault}. End it with one of {listing(suffixes)}.")
-    with _explained(path), _beside(_target(path), Path(path).suffix):
+    with explained(path), _beside(_target(path), Path(path).suffix):
         pass
 
 
 @contextmanager
 def whole_file(path: StrPath) -> Iterator[Path]:
     """A temporary file to write, which takes the place of `path` only if the block succeeds."""
-    with _explained(path):
+    with explained(path):
         target = _target(path)
         with _beside(target, Path(path).suffix) as temporary:
             yield temporary
@@ -63,7 +63,7 @@ def _beside(target: Path, suffix: str) -> Iterator[Path]:
 
 
 @contextmanager
-def _explained(path: StrPath) -> Iterator[None]:
+def explained(path: StrPath) -> Iterator[None]:
     try:
         yield
     except OSError as error:

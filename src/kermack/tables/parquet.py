@@ -27,7 +27,7 @@ def read_parquet(data: bytes, name: str) -> Table:
         cells, done = np.zeros((count, len(order)), TEXT), 0
         for batch in file.iter_batches():
             for position, k in enumerate(order):
-                cells[done : done + len(batch), position] = _text(batch.column(k))
+                cells[done : done + len(batch), position] = column_text(batch.column(k))
             done += len(batch)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise DataError(
@@ -38,7 +38,8 @@ def read_parquet(data: bytes, name: str) -> Table:
     return Table(name, cells, np.arange(1, count + 1), header=header)
 
 
-def _text(column: Any) -> Any:
+def column_text(column: Any) -> Any:
+    """An Arrow array as a list of text cells."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -119,7 +119,7 @@ def _write_csv(dataset: Dataset, file: Path) -> None:
     labels = [(name, d, _cells(values)) for name, d, values in _coordinates(dataset)]
     names = [name for name, _, _ in labels] + [str(name) for name in dataset.data_vars]
     with file.open("wb") as stream:
-        stream.write((",".join(map(_defused, names)) + "\n").encode())
+        stream.write((",".join(map(defused, names)) + "\n").encode())
         for at, variables in _chunks(dataset):
             columns = [cells.take(at[d]) for _, d, cells in labels] + list(map(_cells, variables))
             # Joined here because Arrow's own writer puts quotes around all text.
@@ -137,7 +137,7 @@ def _cells(values: NDArray[Any]) -> Any:
     if values.dtype.kind in "iu":
         return pa.array(values).cast(pa.string())
     if values.dtype.kind != "f":
-        return pa.array([_defused(str(value)) for value in values], pa.string())
+        return pa.array([defused(str(value)) for value in values], pa.string())
     whole = (values == np.trunc(values)) & (np.abs(values) < 2.0**63)
     integers = pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole).cast(pa.string())
     if whole.all():
@@ -146,7 +146,7 @@ def _cells(values: NDArray[Any]) -> Any:
     return pc.coalesce(integers, others, "")
 
 
-def _defused(text: str) -> str:
+def defused(text: str) -> str:
     """Text as a CSV cell that no spreadsheet will run as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
     if risky and not _NUMBER.fullmatch(text):

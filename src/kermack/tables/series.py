@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.errors import DataError, warn
+from kermack.errors import DataError
 from kermack.tables.columns import complete_numbers, is_row_count, value_column
 from kermack.tables.grid import Floats, Integers
-from kermack.tables.numbers import NotANumberError
 from kermack.tables.read import read_table
 from kermack.tables.table import Table, fold
 from kermack.tables.text import StrPath
@@ -26,14 +25,6 @@ class Series:
     times: NDArray[Any]  # float64, or datetime64[s]
     values: Floats
     rows: Integers
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """Every numeric column of a file in order of time, NaN where a value is missing."""
-
-    times: NDArray[Any]  # float64, or datetime64[s]
-    columns: dict[str, Floats]
 
 
 def read_series(
@@ -65,34 +56,6 @@ def read_series(
             f"'{cells[k - 1]}' in row {table.rows[k - 1]}. Correct it, or sort the rows by time."
         )
     return Series(times[order], values[order], table.rows[order])
-
-
-def read_observed(path: StrPath, *, time: str | None = None, **options: Any) -> Observed:
-    """Every numeric column over time. One with a faulty cell is left out, with a warning."""
-    table = read_table(path, **options).headed(time)
-    clock = _time_column(table, time, None)
-    times = _times(table, clock)
-    order = np.argsort(times, kind="stable")
-    columns: dict[str, Floats] = {}
-    faults: list[DataError] = []
-    for k, name in enumerate(table.names):
-        if k != clock and table.kind(k) == "numbers" and not is_row_count(table, k):
-            try:
-                columns[name] = table.numbers(name)[order]
-            except NotANumberError as fault:
-                faults.append(fault)
-    if not columns:
-        raise (faults or [DataError(_no_numbers(table, clock))])[0]
-    for left_out in faults:
-        warn(f"{left_out} The column was left out.")
-    return Observed(times[order], columns)
-
-
-def _no_numbers(table: Table, clock: int) -> str:
-    return (
-        f"{table.source}: there is no column of numbers beside the times in "
-        f"'{table.names[clock]}'. Add one, or name the column of times with the option time."
-    )
 
 
 def _time_column(table: Table, time: str | None, column: str | None) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -118,9 +119,13 @@ class Table:
 
     def numbers(self, column: Column) -> Floats:
         """A column as float64, NaN where a value is missing."""
+        return self.numbers_in(self.text(column), lambda position: self.place(position, column))
+
+    def numbers_in(self, cells: Cells, place: Callable[[int], str]) -> Floats:
+        """Any cells, read under the table's decimal mark."""
         return parse_numbers(
-            self.text(column),
-            lambda position: self.place(position, column),
+            cells,
+            place,
             decimal=self.decimal,
             fallback=self._decimal_for,
             typed=self.separator is None,

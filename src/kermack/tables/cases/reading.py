@@ -3,35 +3,138 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from kermack.errors import DataError, suggestion
-from kermack.tables.series import read_observed
+import numpy as np
+
+from kermack.errors import DataError
+from kermack.tables.cases import faults, periods
+from kermack.tables.cases.frames import table_of
+from kermack.tables.cases.layouts import LINE_LIST, WIDE, records_of
+from kermack.tables.cases.pivot import pivot
+from kermack.tables.cases.request import checked
+from kermack.tables.dates import ORDERS
+from kermack.tables.read import READ_OPTIONS, read_table
+from kermack.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """A case file's values, and how it was understood."""
+
+    frame: pd.DataFrame
+    layout: str
+    time_columns: list[str]  # None of a wide table's.
+    time_meaning: str
+    rows: int
+    rows_kept: int
+    unused: list[str]
+    falls: list[faults.Drop]
+    negatives: list[faults.Drop]
+    rising: list[str]  # Columns that look cumulative, and were not read so.
+
+
 def read_cases(
-    path: Any, *, time: str | None = None, columns: Sequence[str] | None = None, **options: Any
+    path: str | os.PathLike[str] | pd.DataFrame | pd.Series[Any],
+    *,
+    time: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | Mapping[str, str] | None = None,
+    where: Mapping[str, object] | None = None,
+    by: str | Sequence[str] | None = None,
+    total: bool = False,
+    cumulative: bool | str | Sequence[str] = False,
+    per: str | None = None,
+    line_list: bool | None = None,
+    weeks: str | None = None,
+    season_start: int | None = None,
+    negative: str = "keep",
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Columns of floats, NaN where missing, indexed by rising `time` or `date`."""
+    """Read counts over time: columns of floats, NaN where missing, indexed by `date` or `time`.
+
+    Args:
+        path: Delimited text, a workbook or Parquet; or a pandas DataFrame or Series.
+        time: The column of times; or a year or season and a week; or a year, month and day.
+        columns: The columns to read, or a dict from new names to the file's. The default is all
+            that hold numbers. For a wide file or a line list, the result's name: "cases".
+        where: Keeps the rows that have a value, or one of a list, in each of these columns.
+        by: Columns of labels. Each stratum gets a column, such as `cases[north, 0-4]`.
+        total: Whether to add up the rows that share a time.
+        cumulative: Whether to turn running totals into increments, or the columns to turn.
+        per: "day", "week" or "month": counts a line list, or sums daily counts.
+        line_list: Whether each row is a case, or a batch of as many as `columns` says. By
+            default it is one if no column could hold counts.
+        weeks: "mmwr" (to Saturday) or "iso" (to Sunday). MMWR, unless the file says ISO.
+        season_start: The calendar week in which seasons begin, if the file does not show it.
+        negative: "keep" counts below zero, with a warning, or make them "missing".
+        decimal: "." or ",", for numbers such as 5.329.
+        dates: "day-first" or "month-first", for dates such as 03/04/2020.
+        encoding: The text's encoding, such as "cp1252".
+        sheet: A workbook's sheet, by name or by number from 1.
+    """
+    return understand(**locals()).frame
+
+
+def understand(path: Any, **options: Any) -> Cases:
+    """What `read_cases` makes of a file, given the same options."""
     import pandas as pd
 
+    options = {**(read_cases.__kwdefaults__ or {}), **options}
+    table = _table(path, {name: options.pop(name) for name in READ_OPTIONS})
+    source = table.source
+    request = checked(source, **options)
+    records = records_of(table, request)
+    found = pivot(records, request)
+    times, values = found.times, found.values
+    listed = records.layout == LINE_LIST
+    cumulative = faults.cumulative_columns(found, request, source, listed=listed)
+    rising = [] if listed else faults.rising_columns(found, cumulative)
+    falls = faults.falls(found, cumulative, request, source)
+    negatives = faults.negatives(found, ~cumulative, request, source)
+    if request.negative == "missing":  # Before any sum, since -999 may be a code for missing.
+        values = np.where(values < 0, np.nan, values)
+    if request.total:
+        faults.warn_of_shares(found, source)
+    if (
+        request.per
+        and not listed
+        and periods.needs_summing(times, records.clock, request.per, source)
+    ):
+        faults.warn_of_sums(found, rising, source)
+        times, values = periods.sums(times, values, cumulative, request, source)
+    elif cumulative.any():
+        faults.warn_of_gaps(found, cumulative, source)
+        values = np.where(cumulative, periods.increments(times, values), values)
+    if request.negative == "missing":
+        values = np.where(values < 0, np.nan, values)
+    index = pd.Index(times, name="date" if times.dtype.kind == "M" else "time")
+    table = records.table
+    used = {*records.used, *map(table.index, [*request.where, *request.by])}
+    return Cases(
+        pd.DataFrame(values, index, found.names),
+        records.layout,
+        [table.names[k] for k in records.clock.columns if records.layout != WIDE],
+        records.clock.meaning,
+        len(table),
+        len(records.rows),
+        [name for k, name in enumerate(table.names) if k not in used],
+        falls,
+        negatives,
+        rising,
+    )
+
+
+def _table(path: Any, options: dict[str, Any]) -> Table:
     if isinstance(path, str | os.PathLike):
-        found = read_observed(path, time=time, **options)
-        frame = pd.DataFrame(found.columns, index=found.times)
-    else:
-        frame = pd.DataFrame(path)
-        clocks = [x for x in frame if str(x).lower() in ("t", "time", "date", "day", "week")]
-        if time or (clocks and frame.index.name is None):
-            frame = frame.set_index(time or clocks[0])
-        frame = frame.select_dtypes("number").astype(float).sort_index().rename(columns=str)
-    for name in columns or ():
-        if name not in frame:
-            raise DataError(f"There is no column '{name}'. {suggestion(name, frame.columns)}")
-    if frame.index.dtype.kind != "M":
-        frame.index = frame.index.astype(float)
-    frame.index.name = "date" if frame.index.dtype.kind == "M" else "time"
-    return frame[list(columns)] if columns else frame
+        return read_table(path, **options)
+    if options["dates"] not in (None, *ORDERS) or options["decimal"] not in (None, ".", ","):
+        raise DataError('data: dates is "day-first" or "month-first", and decimal is "." or ",".')
+    return replace(table_of(path), decimal=options["decimal"], date_order=options["dates"])

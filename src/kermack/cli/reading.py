@@ -1,0 +1,140 @@
+"""The options of every command that reads a case file. Each carries its name in Python."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+import shlex
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+
+from typer import Option
+
+from kermack.cli.options import text_option
+from kermack.errors import DataError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.tables.cases import Cases
+
+Text = str | None
+Texts = list[str] | None
+
+Time = Annotated[
+    Texts, text_option("--time", "COLUMN", "The column of times. Twice for a year and a week.")
+]
+Columns = Annotated[
+    Texts, text_option("--columns", "[NAME=]COLUMN", "A column to read, and a new name for it.")
+]
+Where = Annotated[Texts, text_option("--where", "COLUMN=VALUE", "Keep only such rows. Repeatable.")]
+By = Annotated[Texts, text_option("--by", "COLUMN", "Give each label a column. Repeatable.")]
+Total = Annotated[bool, Option("--total", help="Add up the rows that share a time.")]
+Cumulative = Annotated[bool, Option("--cumulative", help="Turn running totals into increments.")]
+Per = Annotated[Text, text_option("--per", "PERIOD", "Count or sum by day, week or month.")]
+LineList = Annotated[bool, Option("--line-list", help="Each row is a case.")]
+Weeks = Annotated[Text, text_option("--weeks", "SYSTEM", "mmwr (to Saturday) or iso (to Sunday).")]
+SeasonStart = Annotated[int | None, text_option("--season-start", "WEEK", "A season's first week.")]
+Negative = Annotated[Text, text_option("--negative", "RULE", "Counts below 0: keep or missing.")]
+Decimal = Annotated[Text, text_option("--decimal", "MARK", "The decimal mark: . or ,")]
+Dates = Annotated[Text, text_option("--dates", "ORDER", "day-first or month-first.")]
+Encoding = Annotated[Text, text_option("--encoding", "NAME", "Such as cp1252.")]
+Sheet = Annotated[Text, text_option("--sheet", "NAME", "A workbook's sheet, by name or number.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the user asked for a case file to be read."""
+
+    time: Time = None
+    columns: Columns = None
+    where: Where = None
+    by: By = None
+    total: Total = False
+    cumulative: Cumulative = False
+    per: Per = None
+    line_list: LineList = False
+    weeks: Weeks = None
+    season_start: SeasonStart = None
+    negative: Negative = None
+    decimal: Decimal = None
+    dates: Dates = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+
+    def options(self) -> dict[str, Any]:
+        """Those that were given, as `read_cases` takes them."""
+        given = {k: x for k, x in vars(self).items() if x is not None and x is not False}
+        if self.columns:
+            pairs = (re.split("(?<![<>])=", text, maxsplit=1) for text in self.columns)
+            given["columns"] = {pair[0].strip(): pair[-1].strip() for pair in pairs}
+        if self.where:
+            given["where"] = {}
+            for text in self.where:
+                column, sign, value = (part.strip() for part in text.partition("="))
+                if not (column and sign):
+                    raise DataError(
+                        f"--where {text}: expected COLUMN=VALUE, as in --where region=North."
+                    )
+                given["where"].setdefault(column, []).append(value)
+        if self.sheet and re.fullmatch(r"[0-9]{1,2}", self.sheet):
+            given["sheet"] = int(self.sheet)
+        return given
+
+    def read(self, path: Path) -> pd.DataFrame:
+        """`read_cases`, with advice worded for the command line."""
+        return self.understand(path).frame
+
+    def understand(self, path: Path) -> Cases:
+        from kermack.tables.cases import understand
+
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                cases = understand(path, **self.options())
+        except DataError as error:
+            raise DataError(_as_flags(str(error))) from None
+        for warning in caught:
+            warn(_as_flags(str(warning.message)))
+        return cases
+
+
+def with_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Turns a command's parameter `reading: Reading` into all of the options above."""
+    ours = get_type_hints(Reading, include_extras=True)
+    hints = get_type_hints(command, include_extras=True) | ours
+    own = [x for x in inspect.signature(command).parameters.values() if x.name != "reading"]
+    added = [
+        inspect.Parameter(x.name, inspect.Parameter.KEYWORD_ONLY, default=x.default)
+        for x in fields(Reading)
+    ]
+
+    @functools.wraps(command)
+    def widened(**given: Any) -> None:
+        reading = Reading(**{name: given.pop(name) for name in ours})
+        command(**given, reading=reading)
+
+    parameters = [x.replace(annotation=hints[x.name]) for x in (*own, *added)]
+    widened.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    widened.__annotations__ = {x.name: x.annotation for x in parameters}
+    return widened
+
+
+def _as_flags(message: str) -> str:
+    """Rewrites advice such as `by = "region"` as `--by region`."""
+
+    def flags(match: re.Match[str]) -> str:
+        flag, values = "--" + match[1].replace("_", "-"), re.findall(r'"([^"]*)"', match[2])
+        if match[2].startswith("{"):
+            values = ["=".join(values)]
+        if not values:
+            return flag if match[2] == "True" else f"{flag} {match[2]}"
+        return " ".join(f"{flag} {shlex.quote(value)}" for value in values)
+
+    names = "|".join(x.name for x in fields(Reading))
+    message = re.sub(rf"\bthe option ({names})\b", r"--\1", message)
+    return re.sub(rf'\b({names}) = (True|\d+|"[^"]*"|\[".*?"\]|\{{".*?"\}})', flags, message)

@@ -1,0 +1,76 @@
+"""What a column's name says about it."""
+
+from __future__ import annotations
+
+import re
+
+from kermack.tables.kinds import names_labels
+from kermack.tables.table import fold
+
+_SYSTEM = (
+    r"(?:(?:mmwr|epi|epidemiological|iso|cdc|calendar|report|reporting|flu|melde|kalender) ?)?"
+)
+_NUMBER = r"(?: ?(?:number|num|no|nr|of year|epidemiol[oó]gica))?"
+_UNITS = {
+    "year": r"year|yr|jahr|année|annee|año|ano|anno",
+    "season": r"season|saison|temporada",
+    "month": r"month|monat|mois|mes|mese",
+    "week": r"(?:year ?)?week|wk|woche|kw|semaine|semana|settimana",
+    "day": r"days?|tag|jour|día|dia|giorno",
+    "date": r"date|datum|fecha",
+    "time": r"t|times?|weeks|months|years|hours?",
+}
+_ATTRIBUTE = re.compile(
+    r"(?:.* )?(?:id|uid|code|fips|zip|postcode|lat|latitude|long|lon|lng|longitude)"
+    r"|(?:case|record|patient|row|serial) ?(?:id|no|number)|no|nr|code3|unnamed 0|index|replicate"
+    r"|age(?: in)?(?: years?| yrs| months)?|alter|edad|gender|notes?|comments?|remarks?"
+)
+_COUNT = re.compile(
+    r"\b(?:cases|counts?|value|n|total|deaths|admissions|incidence|confirmed|reports|fälle|casos)\b"
+)
+
+
+def words(name: str) -> str:
+    """A name in lower case, with spaces for its punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", fold(name)))
+
+
+def unit_of(name: str) -> str | None:
+    """The unit of time that a name stands for, such as 'week' for 'MMWR_WEEK'."""
+    if name == "T" or "[" in name:  # a compartment, or a stratum
+        return None
+    text = words(name)
+    found = (
+        u for u, forms in _UNITS.items() if re.fullmatch(f"{_SYSTEM}(?:{forms}){_NUMBER}", text)
+    )
+    return next(found, None)
+
+
+def mentions_time(name: str) -> bool:
+    return any(unit_of(word) for word in words(name).split())
+
+
+def describes_row(name: str) -> bool:
+    """Whether numbers under this name say who or where, as an age or a code does."""
+    if "[" in name:
+        return False
+    return names_labels(name) or _ATTRIBUTE.fullmatch(words(name)) is not None
+
+
+def names_counts(name: str) -> bool:
+    return _COUNT.search(words(name)) is not None and not describes_row(name)
+
+
+def names_share(name: str) -> bool:
+    return "%" in name or bool(
+        re.search(r"\b(?:percent\w*|pct|proportion|ratio|rate)\b", words(name))
+    )
+
+
+def names_cumulative(name: str) -> bool:
+    return bool(re.search(r"\b[ck]um(?:ul\w*)?\b", words(name.partition("[")[0])))
+
+
+def names_week_start(name: str) -> bool:
+    pattern = r"\b(?:week ?(?:start\w*|begin\w*|commencing)|start of week)\b"
+    return bool(re.search(pattern, words(name)))

@@ -1,0 +1,162 @@
+"""Takes times and values from a table that is long, wide, or a line list."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kermack.errors import DataError, listing, warn
+from kermack.tables.cases import headings, weeks
+from kermack.tables.cases.clock import Clock, first_column, read_clock, time_columns
+from kermack.tables.cases.request import Request
+from kermack.tables.cases.strata import crossed, labels_of, matching
+from kermack.tables.cases.values import holds_counts, read_columns, value_columns
+from kermack.tables.dates import date_parts
+from kermack.tables.grid import TEXT, Floats, Integers
+from kermack.tables.table import Table, fold
+
+LONG, WIDE, LINE_LIST = "long", "wide", "line list"
+_NUMBERED = re.compile(r"(?:(day|week|wk|w|t)[ _]?)?(\d+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """The rows that were kept. In a wide table, `values` have a column for each time."""
+
+    table: Table
+    layout: str
+    clock: Clock  # Of every row, kept or not, or of a wide table's columns.
+    rows: Integers
+    values: dict[str, Floats]
+    labels: list[int]  # The columns that may tell strata apart.
+    used: set[int]
+
+
+def records_of(table: Table, request: Request) -> Records:
+    table = _with_dated_header(table.headed(*request.time, *request.columns.values()))
+    across = {k: date for k, name in enumerate(table.names) if (date := _as_date(name))}
+    if len(across) > 1 and not _has_column(table, request.time):
+        return _wide(table, across, "date", request)
+    columns = time_columns(table, request)
+    numbered = {k: x for k, name in enumerate(table.names) if (x := _NUMBERED.fullmatch(name))}
+    if len(numbered) > 2 and not request.time and (not columns or columns[0] in numbered):
+        unit = next(iter(numbered.values()))[1] or "time"
+        if table.kind(0) != "numbers" or headings.describes_row(table.names[0]) or 0 in numbered:
+            return _wide(table, {k: x[2] for k, x in numbered.items()}, unit, request)
+    return _long(
+        table, read_clock(table, columns or first_column(table, request), request), request
+    )
+
+
+def _has_column(table: Table, names: list[str]) -> bool:
+    return bool({*map(fold, names)} & {*map(fold, table.names)})
+
+
+def _as_date(name: str) -> str | None:
+    """A heading that is a date or a week, without the X that R puts before it."""
+    if re.fullmatch(r"X\d+\.\d+\.\d+", name):
+        name = name[1:].replace(".", "/")
+    dated = date_parts(name) or weeks.WEEK_CODE.fullmatch(name)
+    return name if dated or re.fullmatch(r"(?:19|20)\d\d(?:-\d\d|[01]\d[0-3]\d)", name) else None
+
+
+def _with_dated_header(table: Table) -> Table:
+    """A row of dates above rows of numbers is a header, though it looks like data."""
+    if table.header is None and len(table) > 1:
+        above, below = table.cells[0].tolist(), table.cells[1].tolist()
+        dates = [x for x, y in zip(above, below, strict=True) if _as_date(x) and not _as_date(y)]
+        if len(dates) > 1:
+            return table.headed(*dates)
+    return table
+
+
+def _wide(table: Table, across: dict[int, str], unit: str, request: Request) -> Records:
+    cells = np.array(list(across.values()), TEXT)[:, None]
+    places = np.full(len(cells), table.header_row)
+    header = Table(table.source, cells, places, (unit,), date_order=table.date_order)
+    clock = replace(read_clock(header, [0], request), columns=list(across))
+    if len(set(clock.times.tolist())) < len(across):
+        twice = next(k for i, k in enumerate(across) if clock.times[i] in clock.times[:i])
+        raise DataError(
+            f"{table.source}, row {table.header_row}: two columns are for '{table.names[twice]}'. "
+            "Keep one column for each time."
+        )
+    rows = matching(table, request.where)
+    labels = [k for k in range(table.width) if k not in across]
+    found = read_columns(table, {str(k): k for k in across}, rows, optional=False)
+    block = np.column_stack(list(found.values()))
+    # Rows may be variables, such as cases and deaths, which `columns` then picks.
+    for k in labels if request.columns else ():
+        codes, names = labels_of(table, k, rows)
+        if len(names) == len(rows) and set(request.columns.values()) <= set(names):
+            values = {x: block[codes == names.index(y)] for x, y in request.columns.items()}
+            return Records(table, WIDE, clock, rows[:1], values, [], {k, *across})
+    return Records(table, WIDE, clock, rows, {_one_name(table, request): block}, labels, {*across})
+
+
+def _one_name(table: Table, request: Request) -> str:
+    if len(request.columns) > 1:
+        raise DataError(
+            f"{table.source}: this file gives one series of counts, so columns can only name it, "
+            f"and cannot be {listing(request.columns)}. Spread strata with the option by."
+        )
+    return next(iter(request.columns), "cases")
+
+
+def _long(table: Table, clock: Clock, request: Request) -> Records:
+    rows = matching(table, request.where)
+    taken = {*clock.columns, *map(table.index, [*request.where, *request.by])}
+    numeric = value_columns(table, taken)
+    listed = request.line_list
+    if listed is None:
+        listed = _is_line_list(table, clock, numeric, request)
+    if listed and not _has_column(table, list(request.columns.values())):
+        chosen, values = {}, {_one_name(table, request): np.ones(len(rows))}
+    else:
+        wanted = request.columns or {table.names[k]: table.names[k] for k in numeric}
+        chosen = {ours: table.index(theirs) for ours, theirs in wanted.items()}
+        _check_chosen(table, clock, chosen)
+        values = read_columns(table, chosen, rows, optional=not request.columns)
+    timeless = np.isnan(clock.times[rows])
+    lost = rows[timeless & ~np.isnan(list(values.values())).all(axis=0)]
+    if len(lost) or timeless.all():
+        place = table.place(int((lost if len(lost) else rows)[0]), clock.columns[-1])
+        if not listed or timeless.all():
+            raise DataError(f"{place}: the time is missing. Fill it in, or delete the row.")
+        warn(f"{place}: the time is missing. Such rows were left out: {len(lost):,} in all.")
+    used = {*clock.columns, *(chosen[name] for name in values if chosen)}
+    labels = [k for k in range(table.width) if k not in {*used, *numeric}]
+    values = {name: x[~timeless] for name, x in values.items()}
+    return Records(
+        table, LINE_LIST if listed else LONG, clock, rows[~timeless], values, labels, used
+    )
+
+
+def _check_chosen(table: Table, clock: Clock, chosen: dict[str, int]) -> None:
+    names = listing(table.names[k] for k in clock.columns)
+    if not chosen:
+        raise DataError(
+            f"{table.source}: there is no column of numbers beside the times in {names}. Name one "
+            "with the option columns or, if each row is one case, set line_list = True."
+        )
+    if set(chosen.values()) & set(clock.columns):
+        raise DataError(
+            f"{table.source}: {names} cannot hold both the times and the counts. "
+            "Name another column for one of them."
+        )
+
+
+def _is_line_list(table: Table, clock: Clock, numeric: list[int], request: Request) -> bool:
+    """Rows are counted unasked only if no column could hold counts."""
+    others = [k for k in range(table.width) if k not in clock.columns]
+    if (
+        request.cumulative
+        or _has_column(table, list(request.columns.values()))
+        or any(holds_counts(table, k) for k in numeric)
+        or any(headings.names_counts(table.names[k]) for k in others)
+    ):
+        return False
+    days = clock.times.astype("M8[D]") if clock.times.dtype.kind == "M" else clock.times
+    return request.per is not None or bool(crossed(days).max() + 1 < len(days))

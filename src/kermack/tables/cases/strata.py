@@ -1,0 +1,106 @@
+"""The labels that tell a file's regions, ages or other strata apart."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import DataError, listing, suggestion, warn
+from kermack.tables.cases.values import FOOTNOTE
+from kermack.tables.grid import Integers
+from kermack.tables.numbers import parse_number
+from kermack.tables.table import Table, fold
+
+BLANK = "(blank)"
+
+
+def labels_of(table: Table, k: int, rows: Integers) -> tuple[Integers, list[str]]:
+    """Each row's code, and the labels in order of appearance, without their footnote marks."""
+    cells: list[str] = table.text(k)[rows].tolist()
+    labels: dict[str, int] = {}
+    codes = {
+        cell: labels.setdefault(" ".join((FOOTNOTE.sub("", cell) or cell).split()), len(labels))
+        for cell in dict.fromkeys(cells)
+    }
+    return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells)), list(labels)
+
+
+def crossed(*codes: NDArray[Any]) -> Integers:
+    """One code for each combination that occurs, from 0 in order of appearance."""
+    import pandas as pd
+
+    joint = pd.factorize(codes[0])[0]
+    for other in codes[1:]:
+        joint = pd.factorize(joint * (len(joint) + 1) + pd.factorize(other)[0])[0]
+    return np.asarray(joint, np.int64)
+
+
+def strata_of(table: Table, columns: Sequence[int], rows: Integers) -> tuple[Integers, list[str]]:
+    """Each row's stratum, and the strata's labels, such as 'north, 0-4'."""
+    if not columns:
+        return np.zeros(len(rows), np.int64), [""]
+    parts = [labels_of(table, k, rows) for k in columns]
+    joint = crossed(*(codes for codes, _ in parts))
+    firsts = np.unique(joint, return_index=True)[1]
+    return joint, [", ".join(names[codes[i]] or BLANK for codes, names in parts) for i in firsts]
+
+
+def matching(table: Table, where: dict[str, list[str]]) -> Integers:
+    """The rows that hold one of the wanted values in each column."""
+    rows = np.arange(len(table))
+    for number, (column, wanted) in enumerate(where.items()):
+        codes, labels = labels_of(table, table.index(column), rows)
+        kept: list[int] = []
+        for value in wanted:
+            if not (found := _find(value, labels)):
+                among = f" among those that match on {listing(list(where)[:number])}" * (number > 0)
+                raise DataError(
+                    f"{table.source}: no row{among} has '{value}' in column '{column}'. "
+                    + suggestion(value, filter(None, labels))
+                )
+            kept += found
+        if not kept:
+            raise DataError(f"{table.source}: where has no value for '{column}'. Give it one.")
+        stems = "|".join(re.escape(labels[k]) for k in kept if labels[k][-3:].isalpha())
+        near = [x for k, x in enumerate(labels) if re.fullmatch(rf"({stems})( ?\+|\d)", x)]
+        if stems and (near := [x for x in near if x not in wanted]):
+            warn(
+                f"{table.source}: rows with {listing(near)} in column '{column}' were left out. "
+                "If these are other spellings, list them too."
+            )
+        rows = rows[np.isin(codes, kept)]
+    return rows
+
+
+def _find(value: str, labels: list[str]) -> list[int]:
+    """Case and spacing are ignored. So are a number's leading zeros, if need be."""
+    text = fold("" if value == BLANK else FOOTNOTE.sub("", value) or value)
+    if found := [k for k, label in enumerate(labels) if fold(label) == text]:
+        return found
+    number = parse_number(value, ".")
+    return [
+        k for k, x in enumerate(labels) if number is not None and parse_number(x, ".") == number
+    ]
+
+
+def separating(table: Table, free: Sequence[int], rows: Integers, slots: Integers) -> list[int]:
+    """The fewest columns that tell apart all the rows that share a slot: none, if none do."""
+    codes = {k: labels_of(table, k, rows)[0] for k in free[:12]}
+    # A column that differs in every row, such as a record's number, is no stratum.
+    limit = len(rows) - (slots.max() > 0)
+    useful = [k for k, x in codes.items() if 1 < x.max() + 1 <= limit]
+
+    def separate(columns: Sequence[int]) -> bool:
+        return bool(crossed(slots, *(codes[k] for k in columns)).max() + 1 == len(rows))
+
+    # Names are easier to choose from than codes or coordinates.
+    for pool in ([k for k in useful if table.kind(k) == "text"], useful):
+        if separate(pool):
+            few = (c for size in (1, 2) for c in itertools.combinations(pool, size) if separate(c))
+            return list(next(few, pool))
+    return []

@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import pytest
+
+TOWNS = """date,town,total
+2020-03-01,Ayr,0
+2020-03-02,Ayr,5
+2020-03-03,Ayr,4
+2020-03-05,Ayr,4
+2020-03-01,$Old Town$,1
+"""
+
+
+@pytest.fixture(autouse=True)
+def _towns(kermack):
+    Path("towns.csv").write_text(TOWNS)
+
+
+def test_the_report(kermack):
+    line = "data towns.csv --where town=Ayr --columns cases=total --cumulative"
+    report = kermack(line + " --json -o tidy.csv").json
+    assert (report["layout"], report["rows"], report["rows_kept"]) == ("long", 5, 4)
+    assert report["time"]["spacing"] == 1
+    assert report["time"]["gaps"] == [["2020-03-03", "2020-03-05"]]
+    assert report["falls"] == [{"column": "cases", "time": "2020-03-03", "value": -1}]
+    assert report["columns"]["cases"]["sum"] == 4
+    assert Path("tidy.csv").read_text().startswith("date,cases\n2020-03-01,0\n2020-03-02,5\n")
+    ended = kermack(line)
+    assert "cases -1 at 2020-03-03" in ended.out
+    assert "--negative missing" in ended.err
+
+
+def test_the_figure(kermack):
+    assert kermack("data towns.csv --by town --plot a.svg").status == 0
+    assert "Old Town" in Path("a.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("data towns.csv", "--where town=Ayr, give each a column with --by town, or add"),
+        ("data towns.csv --where Ayr", "expected COLUMN=VALUE"),
+        ("data towns.csv --by town -o ./towns.csv", "would overwrite"),
+        ("simulate sir --data towns.csv --plot a.png", "--by town"),
+        ("simulate sir --data towns.csv --by town --plot a.png", "needs a calendar"),
+        ("simulate sir --per week", "Add --data FILE"),
+    ],
+)
+def test_advice_names_flags(kermack, line, message):
+    ended = kermack(line)
+    assert ended.status == 2
+    assert message in ended.err
+    assert Path("towns.csv").read_text() == TOWNS
