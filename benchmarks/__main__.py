@@ -3,12 +3,14 @@
 import sys
 from importlib.metadata import version
 
-from benchmarks import overheads, workloads
+from benchmarks import filters, overheads, workloads
 from kermack import lanes
 from kermack.errors import suggestion
 
-PEERS = ("numba", "rebop", "numpy", "diffrax", "jax", "llvmlite")
-ALL = workloads.WORKLOADS | {"start_up": overheads.start_up, "size": overheads.size}
+PEERS = ("numba", "rebop", "numpy", "diffrax", "pypomp", "jax", "llvmlite")
+ALL = workloads.WORKLOADS | {
+    x.__name__: x for x in (filters.consett, filters.london, overheads.start_up, overheads.size)
+}
 
 
 def main(names: list[str]) -> bool:

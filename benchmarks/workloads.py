@@ -51,10 +51,10 @@ class Ours:
         narrow = self.narrow_cost and cost / self.narrow_cost
         return Row(label, detail, cost / self.cost, must, goal, narrow)
 
-    def on_two_threads(self, number: int) -> Iterator[Row]:
+    def on_two_threads(self, number: int, must: float = 1.8) -> Iterator[Row]:
         if len(CORES) > 1:
             one, two = (best_time(lambda n=n: self.run(threads=n), n)[0] for n in (1, 2))
-            yield Row(f"{number}, two threads", "against one", one / two, 1.8)
+            yield Row(f"{number}, two threads", "against one", one / two, must)
 
 
 def same_law(ours: Any, theirs: Any) -> None:

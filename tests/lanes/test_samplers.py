@@ -104,6 +104,11 @@ def test_gamma_where_most_draws_underflow(shape):
     laws.assert_counts_follow(bins, np.diff(special.gammainc(shape, edges), prepend=0, append=1))
 
 
+@pytest.mark.parametrize(("n", "hazard"), [(100, 0.01), (30, 0.69), (30, 0.7), (9, 3), (1e4, 0.1)])
+def test_binomial_by_hazard(n, hazard):
+    assert_binomial(sample(lanes.binomial_by_hazard, n, hazard), int(n), -math.expm1(-hazard))
+
+
 def test_exponential():
     assert_continuous(sample(lanes.exponential), stats.expon)
 

@@ -82,9 +82,8 @@ def _step(runs: Runs, now: Value, h: Value) -> None:
 
     for array in sources:
         for site in layout.sites(array.size):
-            chance = lanes.one_minus_exp(site.get(hazard(array)) * h)
-            held = site.get(array.whole())
-            site.set(leaving(array), lanes.binomial(site.stream, held, chance, site.active))
+            held, risk = site.get(array.whole()), site.get(hazard(array)) * h
+            site.set(leaving(array), lanes.binomial_by_hazard(site.stream, held, risk, site.active))
     for way in reversed(exits):
         for site in layout.sites(way.flow.size, serial=way.serial, backward=True):
             count = site.get(leaving(way.source))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
@@ -27,7 +28,7 @@ _MOST_NUMBERS = 2_000_000  # in one evaluation
 def pick_step(network: Network, values: Values, until: float) -> Floats:
     """A step of 1, 2 or 5 times a power of ten, for each row of the values."""
     start = network.spec.time.start
-    clockwork = Clockwork(network, (noise.sd for noise in network.noises))
+    clockwork = _clockwork(network)
     rows = max(len(x) if x.ndim > 1 else 1 for x in values.values())
     fastest = np.full(rows, _SHARE * (1000 if clockwork.varies else 100) / (until - start or 1))
     for setting in _settings(network, values):
@@ -45,15 +46,28 @@ def check_given_step(network: Network, values: Values, until: float, dt: float) 
     """Warn of a pulse or a pole that steps of dt would miss, and steps of half that perhaps too."""
     if Uses.TIME not in network.uses:
         return
-    clockwork = Clockwork(network, (noise.sd for noise in network.noises))
-    first = {array: x[0] if x.ndim > 1 else x for array, x in values.items()}
-    speed, _ = _forcing(clockwork, first, network.spec.time.start, until)
+    used = arrays_in(_clockwork(network).nodes)
+    first = tuple((x, np.atleast_2d(values[x])[0].tobytes()) for x in used)
+    speed = _forcing_speed(network, first, until)
     if speed * dt > 2.5:  # a pulse that fills one step comes to 2
         warn(
             f"{network.spec.source}: a rate rises and falls within about {2 / speed:.2g}, which "
             f"steps of dt = {dt:.3g} can miss or exaggerate. Use a smaller dt, or method 'exact', "
             "'tau' or 'ode'."
         )
+
+
+@functools.lru_cache(maxsize=32)
+def _clockwork(network: Network) -> Clockwork:
+    return Clockwork(network, (noise.sd for noise in network.noises))
+
+
+@functools.lru_cache(maxsize=32)
+def _forcing_speed(
+    network: Network, packed: tuple[tuple[Array, bytes], ...], until: float
+) -> float:
+    values = {array: np.frombuffer(x) for array, x in packed}
+    return _forcing(_clockwork(network), values, network.spec.time.start, until)[0]
 
 
 def _settings(network: Network, values: Values) -> Iterator[Values]:

@@ -21,7 +21,7 @@ from kermack.lanes.control import (
     loop,
     while_any,
 )
-from kermack.lanes.counts import binomial, poisson
+from kermack.lanes.counts import binomial, binomial_by_hazard, poisson
 from kermack.lanes.elementary import (
     ceil,
     cos,
@@ -50,9 +50,9 @@ from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers
 __all__ = [
     "BYTE", "INDEX", "LOG_ROOT_TAU", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES",
     "Bookmark", "Buffer", "Kernel", "Operand", "Stream", "Target", "Value", "Variable", "any_of",
-    "binomial", "ceil", "cos", "count_of", "counting", "each_lane", "exp", "exp_normal",
-    "exponential", "floor", "fma", "gamma", "host", "if_any", "lane_numbers", "least", "lift",
-    "local", "log", "log1p", "log_normal_between", "log_rising", "loop", "machine_code", "maximum",
-    "minimum", "normal", "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin", "sqrt",
-    "tanh", "trace", "where", "while_any",
+    "binomial", "binomial_by_hazard", "ceil", "cos", "count_of", "counting", "each_lane", "exp",
+    "exp_normal", "exponential", "floor", "fma", "gamma", "host", "if_any", "lane_numbers", "least",
+    "lift", "local", "log", "log1p", "log_normal_between", "log_rising", "loop", "machine_code",
+    "maximum", "minimum", "normal", "one_minus_exp", "poisson", "power", "rint", "seed_streams",
+    "sin", "sqrt", "tanh", "trace", "where", "while_any",
 ]  # fmt: skip

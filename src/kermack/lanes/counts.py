@@ -15,6 +15,7 @@ from kermack.lanes.elementary import (
     log_normal,
     maximum,
     minimum,
+    one_minus_exp,
     polynomial,
     rough_exp,
     sqrt,
@@ -31,9 +32,18 @@ _ENDLESS = 2.0**200
 _CERTAIN = 2.0**120  # from this mean on, every draw would round to it
 
 
-@subroutine
 def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
     """Successes in n trials, for whole n and p in [0, 1]. Lanes outside `active` get 0."""
+    return _binomial(stream, n, p, lift(math.nan), active)
+
+
+def binomial_by_hazard(stream: Stream, n: Value, hazard: Value, active: Value) -> Value:
+    """The same for p = 1 - exp(-hazard), which spares a logarithm."""
+    return _binomial(stream, n, one_minus_exp(hazard), hazard, active)
+
+
+@subroutine
+def _binomial(stream: Stream, n: Value, p: Value, hazard: Value, active: Value) -> Value:
     flipped = active & (p > 0.5)
     p = where(flipped, 1 - p, p)
     mean = n * p
@@ -41,7 +51,10 @@ def binomial(stream: Stream, n: Value, p: Value, active: Value) -> Value:
     few = active & (mean > 0) & (mean < INVERSION_BELOW)
     many = active & (mean >= INVERSION_BELOW) & (mean < _CERTAIN) & (p > 0)
     with if_any(few):
-        draw.set(_inversion(stream, n, p, few), few)
+        log_miss, unknown = Variable(-hazard), few & (flipped | hazard.differs(hazard))
+        with if_any(unknown):
+            log_miss.set(log1p(-p), unknown)
+        draw.set(_inversion(stream, n, p, log_miss.get(), few), few)
     with if_any(many):
         draw.set(_rejection(stream, n, p, many), many)
     return where(flipped, n - draw.get(), draw.get())
@@ -53,15 +66,16 @@ def poisson(stream: Stream, mean: Value, active: Value) -> Value:
     A mean that leaves no doubt, or NaN, is returned as it is.
     """
     ordinary = mean < _CERTAIN
-    draw = binomial(stream, lift(_ENDLESS), mean * (1 / _ENDLESS), active & ordinary)
+    p = mean * (1 / _ENDLESS)
+    draw = _binomial(stream, lift(_ENDLESS), p, p, active & ordinary)
     return where(active & ~ordinary, mean, draw)
 
 
-def _inversion(stream: Stream, n: Value, p: Value, active: Value) -> Value:
+def _inversion(stream: Stream, n: Value, p: Value, log_miss: Value, active: Value) -> Value:
     """Walk up from 0. All lanes are at the same count, so they share its reciprocal."""
     odds = p / (1 - p)
     scale = (n + 1) * odds
-    mass = Variable(exp_normal(n * log1p(-p)))
+    mass = Variable(exp_normal(n * log_miss))
     rest = Variable(stream.uniform(active) - mass.get())
     count, draw = Variable(0), Variable(0, stream.width)
     searching = Variable(active & (rest.get() > 0))
