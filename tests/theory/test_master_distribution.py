@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from laws import SEED, assert_counts_follow
 from scipy import linalg, stats
@@ -111,6 +112,22 @@ def test_a_long_time_reaches_the_stationary_law():
     assert_within_bound(km.distribution(model, at=1e4), stats.poisson(5))
 
 
+def test_long_after_the_end_it_is_the_final_size():
+    parameters = {"N": 20, "I0": 1}
+    found = km.distribution("sir", at=1e12, parameters=parameters, keep="R")
+    assert found.values == pytest.approx(km.final_size("sir", parameters=parameters).values)
+
+
+@pytest.mark.parametrize("case", ["00001", "00020", "00028", "00029", "00030", "00032", "00033"])
+def test_the_exact_moments_of_the_dsmts(shared, case):
+    folder = shared / "data/dsmts"
+    model = km.load(min(folder.rglob(f"*{case}*.xml")))
+    exact = pd.read_csv(min(folder.rglob(f"*{case}*results.csv"))).iloc[50]
+    name = next(iter(model.compartments))
+    expected = exact[f"{name}-mean"], exact[f"{name}-sd"] ** 2
+    assert moments(km.distribution(model, at=50, keep=name)) == pytest.approx(expected, rel=1e-5)
+
+
 def test_sis_against_a_matrix_exponential():
     ill = np.arange(31)
     generator = np.diag((1.5 * ill * (30 - ill) / 30)[:-1], 1) + np.diag(ill[1:] * 1.0, -1)
@@ -166,6 +183,7 @@ def test_rates_that_are_refused(rate, message):
         ("sir", {"at": -1}, "before the start"),
         ("sir", {"at": [2, 1]}, "must rise"),
         ("sir", {"tolerance": 1}, "between"),
+        (arrivals(100), {"at": 1, "parameters": {"X": 2**53 - 2}}, r"2\^53"),
         (arrivals(1), {}, "when to stop"),
         (arrivals(1, events=[{"when": "X > t", "set": {"X": 0}}]), {"at": 1}, "weighs the time"),
         (arrivals(1, events=[{"when": "X > 1", "set": {"X": "t"}}]), {"at": 1}, "uses the time"),

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kermack.errors import ModelError
-from kermack.model.nodes import Array, Floats, Integers
+from kermack.model.nodes import Array, Floats, Integers, Uses
+from kermack.model.starting import LARGEST_COUNT
 from kermack.theory.master import events, kernels
 from kermack.theory.master.chain import SIMULATE, Chain
 
@@ -104,6 +105,9 @@ def explore(
     while len(waiting := done + np.flatnonzero(passing[done:count])):
         after = events.fire(chain, dict(values), states[waiting], window[0])
         done, (leads_to[waiting], count) = count, search(after, count)
+    counts = [x for array, x in chain.columns.items() if array.kind == Uses.STATE]
+    if max(states[:count, x].max() for x in counts) >= LARGEST_COUNT:
+        raise ModelError(f"{chain.source}: a count can reach 2^53, the limit. Use method 'ode'.")
     kept = np.flatnonzero(passing[:count] == 0)
     renumbered = np.cumsum(passing[:count] == 0)[leads_to[:count]] - 1
     renumbered = np.append(renumbered, [len(kept) + 1, len(kept)])  # HOPELESS, then OUTSIDE

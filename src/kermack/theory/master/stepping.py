@@ -147,12 +147,16 @@ class Stepper:
         squarings = math.ceil(math.log2(self._sizes[ONE] * (end - now)))
         rates = np.maximum(self._groups[ONE], 0) * ((end - now) / 2**squarings)
         matrix = self._sum(np.eye(len(chances)), rates, 1.0, {}, 20)
-        for _ in range(squarings):
+        live, left = np.append(rates.any(axis=1), [False, False]), 0.0
+        for done in range(squarings):
+            if (moving := float((matrix @ chances) @ live)) < 1e-30:  # nothing is left to happen
+                squarings, left = done, 2 * moving
+                break
             matrix /= matrix.sum(axis=0)
             matrix[matrix < 1e-150] = 0  # arithmetic on numbers near underflow is slow
             matrix = matrix @ matrix
         # Each squaring can double the error so far.
-        return Step(matrix @ chances, end, 8 * _ROUNDING * 2.0**squarings, 1000)
+        return Step(matrix @ chances, end, left + 8 * _ROUNDING * 2.0**squarings, 1000)
 
     def _check(self, reached: np.ndarray, now: float, end: float) -> None:
         if not (self._matrices or self._broken.any() or (self._groups[ONE] < 0).any()):
