@@ -43,7 +43,7 @@ def _evaluate(
 ) -> dict[Array, Floats]:
     values: dict[Array, Floats] = {}
     for array in network.initial:
-        value = _declared(network, array, values)
+        value = declared_value(network, array, values)
         given = overrides.get(array, math.nan)
         if array in overrides:
             value = np.where(np.isnan(given), value, given)
@@ -57,7 +57,7 @@ def _evaluate(
     return values
 
 
-def _declared(network: Network, array: Array, values: Mapping[Array, Floats]) -> Floats:
+def declared_value(network: Network, array: Array, values: Mapping[Array, Floats]) -> Floats:
     value = evaluate(network.initial[array], values, network.spec.time.start)
     stored = array.size - (array.keys is not None)
     if value.shape[-1] != stored:
@@ -168,7 +168,7 @@ def resolved(network: Network, values: Mapping[Array, Floats]) -> dict[Array, Fl
     """The values, with those parameters filled in that still follow others."""
     result = dict(values)
     for array in (network.arrays[name] for name in network.following):
-        follows = _declared(network, array, values)
+        follows = declared_value(network, array, values)
         result[array] = np.where(np.isnan(values[array]), follows, values[array])
     return result
 
