@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,31 @@ from kermack.model.timing import Timing
 _FLAGS = ("transpose", "bands", "negative")
 
 
+@dataclass(frozen=True)
+class Folder:
+    """Where a model's files are, and what each `{ file = ... }` value has given.
+
+    With no `path`, nothing is opened and `contents` must hold it all. Saved fits store `contents`,
+    so its keys and fields must never change.
+    """
+
+    path: Path | None
+    contents: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def once(
+        self, name: str, given: Mapping[str, Any], read: Callable[[], dict[str, Any]]
+    ) -> dict[str, Any]:
+        key = f"{name} = {json.dumps(given, sort_keys=True, ensure_ascii=False, default=str)}"
+        if key not in self.contents:
+            if self.path is None:
+                raise DataError(f"the contents of '{given['file']}' were not stored.")
+            self.contents[key] = read()
+        return self.contents[key]
+
+
 @contextmanager
 def _reading(
-    given: Mapping[str, Any], place: str, folder: Path, keys: tuple[str, ...]
+    given: Mapping[str, Any], place: str, folder: Folder, keys: tuple[str, ...]
 ) -> Iterator[tuple[Path, dict[str, Any]]]:
     """The file and the options to read it with. An error from reading gains the model's place."""
     as_table(given, place, ("file", *keys, *tables.READ_OPTIONS))
@@ -35,17 +59,18 @@ def _reading(
         else:
             options[key] = (as_flag if key in _FLAGS else as_text)(value, f"{place}.{key}")
     try:
-        yield folder / options.pop("file").replace("\\", "/"), options
+        yield (folder.path or Path()) / options.pop("file").replace("\\", "/"), options
     except DataError as error:
         raise DataError(f"{place}: {error}") from None
 
 
-def labels_from(given: Mapping[str, Any], place: str, folder: Path) -> tuple[str, ...]:
+def labels_from(given: Mapping[str, Any], name: str, place: str, folder: Folder) -> tuple[str, ...]:
     with _reading(given, place, folder, ("column",)) as (path, options):
-        return tables.read_labels(path, **options)
+        found = folder.once(name, given, lambda: {"labels": tables.read_labels(path, **options)})
+    return tuple(found["labels"])
 
 
-def entries_from(given: Mapping[str, Any], head: Head, folder: Path) -> Entries:
+def entries_from(given: Mapping[str, Any], head: Head, folder: Folder) -> Entries:
     if not head.axes:
         raise head.span.error(
             'only an indexed name, such as "N[town]", is read from a file. For values over time, '
@@ -62,23 +87,35 @@ def entries_from(given: Mapping[str, Any], head: Head, folder: Path) -> Entries:
             before = head.axes[:k].count(axis)
             names.append(f"{axis.name}_{before + 1}" if before else axis.name)
     with _reading(given, head.span.place, folder, ("column", "labels", *_FLAGS)) as (path, options):
-        keys, numbers = tables.read_array(path, axes, names=names, **options)
-    return Entries(numbers, keys)
+
+        def read() -> dict[str, Any]:
+            keys, numbers = tables.read_array(path, axes, names=names, **options)
+            return {"positions": keys, "values": numbers}
+
+        found = folder.once(head.name, given, read)
+    keys = None if found["positions"] is None else np.asarray(found["positions"], np.int64)
+    return Entries(np.asarray(found["values"], float), keys)
 
 
 def _numbered(size: int) -> tuple[str, ...]:
     return tuple(map(str, range(size)))
 
 
-def series_from(given: object, head: Head, folder: Path, time: Timing) -> Series:
+def series_from(given: object, head: Head, folder: Folder, time: Timing) -> Series:
     place, keys = head.span.place, ("time", "column", "interpolate")
     if head.axes:
         raise head.span.error("a series has no dimensions. Give each stratum a series of its own.")
-    with _reading(as_table(given, place), place, folder, keys) as (path, options):
+    table = as_table(given, place)
+    with _reading(table, place, folder, keys) as (path, options):
         how = as_choice(options.pop("interpolate", "linear"), place, ("linear", "step"))
-        found = tables.read_series(path, **options)
+        found = folder.once(head.name, table, lambda: _series(path, options, head, time))
+    times, values = (np.ascontiguousarray(found[x], float) for x in ("times", "values"))
+    first, last = (f"{path.name}, row {row}" for row in found["rows"])
+    return Series(head.name, times, values, how == "step", (first, last))
+
+
+def _series(path: Path, options: Mapping[str, Any], head: Head, time: Timing) -> dict[str, Any]:
+    found = tables.read_series(path, **options)
     dated = np.issubdtype(found.times.dtype, np.datetime64)
     times = time.from_dates(found.times, head.span) if dated else np.asarray(found.times, float)
-    first, last = (f"{path.name}, row {found.rows[end]}" for end in (0, -1))
-    values = np.ascontiguousarray(found.values, float)
-    return Series(head.name, np.ascontiguousarray(times), values, how == "step", (first, last))
+    return {"times": times, "values": found.values, "rows": [found.rows[0], found.rows[-1]]}

@@ -11,6 +11,7 @@ from pathlib import Path
 from kermack import tables
 from kermack.errors import DataError, ModelError, suggestion
 from kermack.model.fields import shown
+from kermack.model.files import Folder
 from kermack.model.model import Model, from_spec
 from kermack.model.reading import read_spec
 from kermack.model.sbml.document import SUFFIXES, read_xml
@@ -88,7 +89,7 @@ def _from_sbml(text: str, source: str) -> Model:
     return from_text(toml_from(text, source), source, Path())
 
 
-def from_text(text: str, source: str, folder: Path) -> Model:
+def from_text(text: str, source: str, folder: Path | Folder) -> Model:
     if text.lstrip().startswith("<"):  # no TOML does
         return _from_sbml(text, source)
     try:

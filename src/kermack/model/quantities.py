@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from kermack.errors import listing, suggestion
 from kermack.model.dimensions import Dimension
 from kermack.model.fields import as_constant, as_expression, as_table, as_text, constant, shown
-from kermack.model.files import entries_from
+from kermack.model.files import Folder, entries_from
 from kermack.model.parser import parse_law, parse_name
 from kermack.model.sites import check_size
 from kermack.model.spec import DISTRIBUTIONS, Entries, Head, Quantity
@@ -52,7 +51,7 @@ def read_key(key: str, place: str) -> Name:
     return parse_name(key, place)
 
 
-def read_quantity(head: Head, given: object, folder: Path) -> Quantity:
+def read_quantity(head: Head, given: object, folder: Folder) -> Quantity:
     place = head.span.place
     if not isinstance(given, Mapping):
         return Quantity(head, _value(head, given, folder))
@@ -87,7 +86,7 @@ def _range(given: object, place: str) -> tuple[float, float]:
     raise Span(place).error(f"expected [low, high] with low below high, but found {shown(given)}.")
 
 
-def _value(head: Head, given: object, folder: Path) -> Expression | Entries:
+def _value(head: Head, given: object, folder: Folder) -> Expression | Entries:
     if isinstance(given, Mapping) and isinstance(given.get("file"), str):
         return entries_from(given, head, folder)
     if not head.axes or not isinstance(given, list | Mapping):

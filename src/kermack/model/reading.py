@@ -22,7 +22,7 @@ from kermack.model.fields import (
     as_text,
     shown,
 )
-from kermack.model.files import labels_from, series_from
+from kermack.model.files import Folder, labels_from, series_from
 from kermack.model.parser import parse_arrow, parse_law, parse_name
 from kermack.model.quantities import read_head, read_key, read_quantity
 from kermack.model.spec import (
@@ -52,8 +52,9 @@ _RESERVED = ("t", "pi", "and", "or", "not", "time", "replicate", "statistic")
 _EVENT_KEYS = ("at", "every", "until", "when", "once", "at_start", "set", "move", "name", "doc")
 
 
-def read_spec(keys: Mapping[str, Any], source: str, folder: Path) -> Spec:
-    """`source` is how errors name the model, and `folder` is where its files are."""
+def read_spec(keys: Mapping[str, Any], source: str, files: Path | Folder) -> Spec:
+    """`source` is how errors name the model, and `files` is where its files are."""
+    folder = files if isinstance(files, Folder) else Folder(files)
     as_table(keys, source, KEYS)
     spec = _header(keys, source)
 
@@ -99,7 +100,7 @@ def read_spec(keys: Mapping[str, Any], source: str, folder: Path) -> Spec:
     for name in spec.infected or ():
         as_choice(name, f"{source}, infected", spec.compartments)
     scenarios = {key: _scenario(key, value, spec, folder) for key, value, _ in section("scenarios")}
-    return replace(spec, scenarios=scenarios)
+    return replace(spec, scenarios=scenarios, files=folder.contents)
 
 
 def _header(keys: Mapping[str, Any], source: str) -> Spec:
@@ -202,7 +203,7 @@ def _transition(key: str, given: object, place: str) -> Transition:
     return Transition(read_key(key, place), parse_arrow(as_text(given, place), place))
 
 
-def _dimension(key: str, given: object, place: str, folder: Path) -> Dimension:
+def _dimension(key: str, given: object, place: str, folder: Folder) -> Dimension:
     name, span = read_head(key, place, {}).name, Span(place)
     if isinstance(given, Mapping) and "lattice" in given:
         sides = as_list(as_table(given, place, ("lattice", "periodic"))["lattice"])
@@ -216,7 +217,7 @@ def _dimension(key: str, given: object, place: str, folder: Path) -> Dimension:
         return Dimension(name, lattice=(sides[0], sides[1]), periodic=periodic)
     if isinstance(given, Mapping):
         as_table(given, place, None if "file" in given else ("file", "lattice"))
-        return Dimension(name, labels_from(given, place, folder))
+        return Dimension(name, labels_from(given, name, place, folder))
     if not isinstance(given, list) or not given:
         raise span.error(
             'expected a list of labels, { file = "...", column = "..." } or { lattice = [rows, '
@@ -274,7 +275,7 @@ def _event(given: object, place: str) -> Event:
     return Event(span, at, sets=sets, moves=moves, **fields)
 
 
-def _scenario(name: str, given: object, spec: Spec, folder: Path) -> Scenario:
+def _scenario(name: str, given: object, spec: Spec, folder: Folder) -> Scenario:
     place = f"{spec.source}, [scenarios.{name}]"
     keys, parameters = as_table(given, place, ("parameters", "events", "doc")), {}
     for key, value in as_table(keys.get("parameters", {}), f"{place} parameters").items():

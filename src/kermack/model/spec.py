@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from kermack.model.dimensions import Dimension
 from kermack.model.nodes import Floats, Integers, Series
@@ -122,3 +123,4 @@ class Spec:
     events: tuple[Event, ...] = ()
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     observe: Mapping[str, Random] = field(default_factory=dict)
+    files: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # see Folder.contents

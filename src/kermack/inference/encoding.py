@@ -1,0 +1,62 @@
+"""Models, data and options as plain JSON. Saved fits hold these forms, so they never change."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.model import Model, network_of
+from kermack.model.files import Folder
+from kermack.model.loading import from_text
+from kermack.model.overrides import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_json(value: Any) -> Any:
+    """Dates become text, as do "inf" and "-inf". NaN becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    value = plain(value)
+    if isinstance(value, Mapping):
+        return as_json(value)
+    if isinstance(value, list):
+        return [as_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+def as_float(value: float | str | None) -> float:
+    return math.nan if value is None else float(value)
+
+
+def model_as_json(model: Model) -> dict[str, Any]:
+    spec = network_of(model).spec
+    return {"source": spec.source, "text": model.text, "files": as_json(spec.files)}
+
+
+def model_from_json(stored: Mapping[str, Any]) -> Model:
+    return from_text(stored["text"], stored["source"], Folder(None, dict(stored["files"])))
+
+
+def table_as_json(table: pd.DataFrame) -> dict[str, Any]:
+    dated = table.index.dtype.kind == "M"
+    times = np.asarray(table.index, "datetime64[s]" if dated else float)
+    return {
+        "date" if dated else "time": (times.astype(str) if dated else times).tolist(),
+        "columns": {str(x): as_json(table[x].to_numpy(float)) for x in table.columns},
+    }
+
+
+def table_from_json(stored: Mapping[str, Any]) -> pd.DataFrame:
+    import pandas as pd
+
+    name, kind = ("date", "datetime64[s]") if "date" in stored else ("time", "float64")
+    columns = {key: [as_float(x) for x in values] for key, values in stored["columns"].items()}
+    return pd.DataFrame(columns, pd.Index(np.array(stored[name], kind), name=name))

@@ -1,0 +1,99 @@
+"""`fit`: estimates of a model's parameters from data."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from kermack.engines.methods import choose_method
+from kermack.ensemble.progress import Progress, progress_bar
+from kermack.ensemble.request import draw_seed, whole_number
+from kermack.ensemble.threads import thread_count
+from kermack.errors import KermackWarning, warn
+from kermack.inference.algorithms import ALGORITHMS, own_options
+from kermack.inference.checkpoints import open_checkpoint
+from kermack.inference.encoding import as_json
+from kermack.inference.exact import obstacle
+from kermack.inference.job import Job
+from kermack.inference.result import Fit
+from kermack.inference.tasks import Workers
+from kermack.model import Model, as_model, network_of
+from kermack.model.fields import as_list, as_text
+from kermack.model.overrides import plain
+from kermack.tables import read_cases
+
+
+def fit(
+    model: Model | str | os.PathLike[str],
+    data: Any,
+    *,
+    estimate: str | Sequence[str] | None = None,
+    algorithm: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    scenario: str | None = None,
+    until: float | str | datetime.date | None = None,
+    period: float | str | None = None,
+    dt: float | str | None = None,
+    tolerance: float | None = None,
+    max_events: float | None = None,
+    threads: int | None = None,
+    progress: Progress = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: int | None,
+) -> Fit:
+    """Estimate parameters, with 95% intervals. Each note of the result is also a warning.
+
+    Args:
+        data: A path or a pandas table, with a column for each key of the model's [observe].
+        estimate: Parameters, initial values, or elements such as "beta[first]". The default is
+            all that have a range and bear on the data.
+        algorithm: "least-squares", "mle", "if2" or "pmcmc". The default is "mle" where the
+            likelihood needs no particles, "least-squares" with no [observe], and else "if2".
+        parameters: Where estimated values start, and where the others stay.
+        checkpoint: A folder for work in progress. The same call resumes from it.
+        options: The algorithm's own, such as `starts`, `iterations`, `particles` and `chains`.
+
+    The other options are those of `likelihood`.
+    """
+    model, crew = as_model(model), thread_count(threads)
+    given = {
+        "method": choose_method(network_of(model, scenario), method).name,
+        "parameters": parameters, "scenario": scenario, "until": until, "period": period,
+        "dt": dt, "tolerance": tolerance, "max_events": max_events,
+        "seed": draw_seed() if seed is None else whole_number(seed, "seed", 0),
+    }  # fmt: skip
+    if estimate is not None:
+        given["estimate"] = [as_text(x, "estimate") for x in as_list(plain(estimate))]
+    stated = as_json({key: value for key, value in given.items() if value is not None})
+    job = Job(model, read_cases(data), "", stated)
+    algorithm = _default_algorithm(job) if algorithm is None else algorithm
+    job = replace(job, algorithm=algorithm, options=stated | own_options(algorithm, options))
+    _ = job.space  # faults and notices in the call come now, and only once
+    with warnings.catch_warnings(), progress_bar("Fitting", progress) as report:
+        warnings.simplefilter("ignore", KermackWarning)  # they would be about mere trial points
+        store = None
+        if checkpoint is not None:
+            store, job = open_checkpoint(checkpoint, job, any_seed=seed is None)
+        found = ALGORITHMS[algorithm].run(job, Workers(crew, report, store))
+    for note in found.notes:
+        warn(note)
+    return Fit(**vars(found), model=model, data=job.data, algorithm=algorithm, options=job.options)
+
+
+def job_of(fitted: Fit) -> Job:
+    """Its `problem` and `space` are those of the fit, at the starting values."""
+    return Job(fitted.model, fitted.data, fitted.algorithm, fitted.options)
+
+
+def _default_algorithm(job: Job) -> str:
+    if not network_of(job.model).observations:
+        return "least-squares"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KermackWarning)
+        return "mle" if job.options["method"] == "ode" or not obstacle(job.problem) else "if2"
