@@ -28,6 +28,7 @@ COMMANDS = (
     "distribution",
     "hallmarks",
     "spread",
+    "reproduce",
 )
 
 

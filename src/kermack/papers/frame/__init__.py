@@ -1,0 +1,36 @@
+"""What a paper's file is given and what it yields, and the style that all figures share."""
+
+from kermack.papers.frame.parts import (
+    Citation,
+    Figure,
+    Heading,
+    LeftOut,
+    Model,
+    Part,
+    Parts,
+    Settings,
+    Table,
+)
+from kermack.papers.frame.verdicts import Claim, Correction, Estimate, mean_of, share_of
+from kermack.plots.style import INK, PALETTE, color, new_figure
+
+__all__ = [
+    "INK",
+    "PALETTE",
+    "Citation",
+    "Claim",
+    "Correction",
+    "Estimate",
+    "Figure",
+    "Heading",
+    "LeftOut",
+    "Model",
+    "Part",
+    "Parts",
+    "Settings",
+    "Table",
+    "color",
+    "mean_of",
+    "new_figure",
+    "share_of",
+]

@@ -1,0 +1,88 @@
+"""The parts of a paper's section. A plain string is a paragraph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+from kermack.papers.frame.verdicts import Claim, Correction, Number
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 1
+    quick: bool = False
+    data_dir: Path | None = None
+
+    def size(self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def data(self, file: str) -> Path | None:
+        """A file that is not shipped, such as "sars/beijing.csv", if the user has it."""
+        path = self.data_dir / file if self.data_dir else None
+        return path if path and path.exists() else None
+
+
+@dataclass(frozen=True)
+class Citation:
+    authors: str
+    title: str
+    published: str = ""
+    """The year, and the journal if there is one."""
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Model:
+    """A built-in model. The report shows its transitions, its values and its file."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Its files are named PAPER-KEY.png and PAPER-KEY.pdf."""
+
+    key: str
+    drawn: matplotlib.figure.Figure
+    caption: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numbers of our own, which the paper did not print. None leaves a cell empty."""
+
+    key: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | Number | None]]
+    digits: int = 6
+    """The significant digits shown of a number that has no Monte Carlo error."""
+
+    def __post_init__(self) -> None:
+        if any(len(row) != len(self.header) for row in self.rows):
+            raise ValueError(f"{self.key}: every row must be as long as the header")
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """A comparison that needs `file` under --data-dir. `source` says how to get it."""
+
+    what: str
+    file: str
+    source: str
+
+
+Part: TypeAlias = str | Heading | Model | Figure | Table | Claim | Correction | LeftOut
+Parts: TypeAlias = Iterator[Part]
