@@ -32,9 +32,7 @@ def with_observations(model: Model, data: pd.DataFrame, scenario: str | None) ->
             f'section such as\n    [observe]\n    cases = "poisson(mean = {known[0]})"'
         )
     if others := [column for column, name in names.items() if name not in known]:
-        warn(
-            f"{spec.source} has nothing called {listing(others)}, which is left out."
-        )
+        warn(f"{spec.source} has nothing called {listing(others)}, which is left out.")
     observe = {}
     for name, variable in zip(matched, recorded(model, scenario, matched), strict=True):
         indices = tuple(f"_axis{number}" for number in range(len(variable.axes)))

@@ -1,0 +1,50 @@
+"""Least squares: the likelihood of independent normal errors with one unknown variance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import fdtri
+
+from kermack.errors import DataError
+from kermack.inference.job import Job
+from kermack.inference.result import Findings
+from kermack.inference.search import search
+from kermack.inference.surface import surface_of
+from kermack.inference.tasks import Workers
+from kermack.model.nodes import Floats
+
+
+def run(job: Job, workers: Workers) -> Findings:
+    """Intervals rest on the F test (Bates and Watts 1988), which is exact for a linear model."""
+    surface = surface_of(job, workers.threads)
+    count = len(surface.observed)
+    if (spare := count - len(job.space)) < 1:
+        raise DataError(
+            f"Least squares needs more observations than unknowns, and has {count} for "
+            f"{len(job.space)}. Estimate fewer, or add data."
+        )
+    found = search(surface, workers, count / 2 * math.log1p(fdtri(1, spare, 0.95) / spare))
+    residuals = surface.residuals(job.space.to_box(np.array(list(found.estimates.values()))))
+    squares = math.fsum(np.nansum(x**2) for x in residuals)
+    perfect = squares < 1e-10 * (surface.observed**2).sum()
+    return replace(
+        found,
+        statistics={**found.statistics, "rss": squares, "error": math.sqrt(squares) / count},
+        notes=found.notes + (() if perfect else _runs_note(residuals, squares, count)),
+    )
+
+
+def _runs_note(residuals: Sequence[Floats], squares: float, count: int) -> tuple[str, ...]:
+    columns = [column[~np.isnan(column)] for x in residuals for column in x.T]
+    correlation = sum(x[1:] @ x[:-1] for x in columns) / squares
+    if correlation < max(0.3, 3 / math.sqrt(count)):
+        return ()
+    return (
+        f"Each residual resembles the one before (correlation {correlation:.2f}), as with "
+        "cumulative counts or a model that misses the shape. Least squares takes them to be "
+        "independent, so the intervals are too narrow.",
+    )
