@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 import kermack as km
 from kermack.tables.cases import write_cases
 
+SATURDAYS = "2020-03-07 2020-03-14"
+
 
 @pytest.fixture
 def read(save):
@@ -48,6 +50,8 @@ def daily(values, first=date(2020, 3, 1)):
         ("season,week,n|2019-20,30,1|2019-20,29,2", {"season_start": 30}, "2019-07-27 2020-07-18"),
         ("as of,year,week,n|2024-01-05,2020,9,1|2024-01-05,2020,10,2", {}, "2020-02-29 2020-03-07"),
         ("week_start,n|2020-03-01,1|2020-03-08,2", {}, "2020-03-07 2020-03-14"),
+        ("week start,week end,n|2020-03-01,2020-03-07,1|2020-03-08,2020-03-14,2", {}, SATURDAYS),
+        ("date,n|13/03/2020 9:05,1|14/03/2020 5:00 PM,2", {}, "2020-03-13 2020-03-14"),
         ("year,month,n|2020,Jan,1|2020,Feb,2", {}, "2020-01-31 2020-02-29"),
         ("month,n|2020-01,1|2020-02,2", {}, "2020-01-31 2020-02-29"),
         ("month,n|Jan 2020,1|Feb 2020,2", {}, "2020-01-31 2020-02-29"),
@@ -66,6 +70,15 @@ def test_times(read, text, options, expected):
     assert days(found) == expected
     assert (found.index == found.index.normalize()).all()
     check(found, n=[1, 2])
+
+
+def test_hours(read):
+    text = "time,n|2020-03-01 00:00,1|2020-03-01 12:00:00,2|2020-03-02T00:00Z,4"
+    assert read(text).index.tolist() == pd.date_range("2020-03-01", periods=3, freq="12h").tolist()
+    check(read(text, per="day"), n=[3, nan])
+    text = "time,n|2020-03-01 09:00,1|2020-03-01 17:00,2|2020-03-02 09:00,4|2020-03-03 09:00,9"
+    check(read(text + "|2020-03-04 09:00,9", per="day", cumulative=True), n=[nan, 2, 5, 0])
+    assert read("week,n|Week 1,5|Week 2,6").index.tolist() == [1, 2]
 
 
 def test_strata(read):
@@ -96,6 +109,18 @@ def test_line_lists(read):
     check(read("day,n|1,2|1,3|3,1", line_list=True, columns="n"), n=[5, 0, 1])
     check(read("id,year,week|1,2020,52|2,2020,52|3,2021,1"), cases=[2, 0, 1])
     check(read("id,month|1,2020-01|2,2020-01|3,2020-03"), cases=[2, 0, 1])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "town,43891,43892,43893|a,2,0,1",
+        "id,onset|1,43891|2,43891|3,43893",
+    ],
+)
+def test_a_spreadsheets_serial_numbers(read, text):
+    with pytest.warns(km.KermackWarning, match="serial number for 2020-03-01"):
+        check(read(text), cases=[2, 0, 1])
 
 
 def test_sums_need_whole_periods(read):
@@ -150,6 +175,13 @@ def test_marks_and_negative_counts(read):
         ("date,n|2020-03-01,1|2020-03-08,2", {"per": "day"}, "7 days apart"),
         ("year,week,n|2020,1,1|2020,2,2", {"per": "month"}, "without splitting"),
         ("town,2020-03-01,2020-03-01|a,1,2", {}, "two columns are for"),
+        ("town,2020-03-01,2020-03-O2,2020-03-03|a,1,2,3", {}, "'2020-03-O2' stands among"),
+        ("id,size|1,4|2,5", {}, "needs times or dates"),
+        ("week,n|51,1|52,2|1,3|2,4", {}, "row 4.*start again"),
+        ("season,n|2010-11,1|2011-12,2", {}, "neither a number nor a date"),
+        ("day,town,sick|1,a,5 men|1,b,7 men|2,a,1 man", {}, "no column of numbers"),
+        ("day,town,level|1,a,low|1,b,low|2,a,low|2,b,high", {}, "no column of numbers"),
+        ("day,town,cells|1,a,5|1,b,7|2,a,1", {}, "several series"),
         ("day,sex|1,f|1,m|1e12,f", {}, "past the limit"),
     ],
 )

@@ -13,12 +13,12 @@ import numpy as np
 from kermack.errors import DataError, suggestion, warn
 from kermack.tables.dates import Dates, date_parts, parse_dates
 from kermack.tables.grid import Cells, Floats, Integers
-from kermack.tables.numbers import is_missing, is_number, parse_numbers, proven_marks
+from kermack.tables.numbers import is_missing, is_number, parse_number, parse_numbers, proven_marks
 
 Column = str | int
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
-_DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha)(?![a-z])", re.IGNORECASE)
+_DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha|onset)(?![a-z])", re.IGNORECASE)
 
 
 def fold(name: str) -> str:
@@ -152,8 +152,7 @@ class Table:
                 "with the option time."
             )
         days = self.numbers(column)
-        name = self.names[self.index(column)]
-        if not (_DATE_NAME.search(name) and ((days > 10_000) & (days < 80_000)).all()):
+        if not self.holds_serials(column):
             return days
         dates: Dates = np.datetime64("1899-12-30", "s") + np.round(days * 86400).astype("m8[s]")
         warn(
@@ -161,6 +160,13 @@ class Table:
             f"{dates[0].astype('M8[D]')}. Format the column as dates to be sure."
         )
         return dates
+
+    def holds_serials(self, column: Column) -> bool:
+        """Whether a column of numbers is named and sized like a spreadsheet's numbers for dates."""
+        if not _DATE_NAME.search(self.names[self.index(column)]):
+            return False
+        days = [parse_number(cell, ".") for cell in self.sample(column) if not is_missing(cell)]
+        return bool(days) and all(x is not None and 10_000 < x < 80_000 for x in days)
 
     @cached_property
     def _proven_marks(self) -> set[str]:

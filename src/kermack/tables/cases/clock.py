@@ -14,16 +14,22 @@ from kermack.errors import DataError, listing
 from kermack.tables.cases import headings, weeks
 from kermack.tables.cases.frames import INDEX, SOURCE
 from kermack.tables.cases.request import Request
+from kermack.tables.cases.spellings import (
+    MOMENT,
+    NAMED_MONTH,
+    NAMED_NUMBER,
+    NAMED_WEEK,
+    YEAR_MONTH,
+    fields,
+    is_dated,
+    matches,
+    moments,
+    month_numbers,
+    week_pattern,
+)
 from kermack.tables.columns import is_row_count
-from kermack.tables.dates import date_parts
 from kermack.tables.grid import Floats
-from kermack.tables.numbers import is_missing
 from kermack.tables.table import Table
-
-_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")
-_ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?")
-_NAMED_MONTH = re.compile(r"[^\W\d]+[-/., ]+\d{4}")
-_YEAR_MONTH = re.compile(r"([12]\d{3})[-/M](\d\d?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +48,13 @@ def time_columns(table: Table, request: Request) -> list[int]:
     if request.time:
         named = [table.index(name) for name in request.time]
         if year is not None and named == [units.get("week")] and _varies(table, year):
-            return named if _is_dated(table, named[0]) else [year, *named]
+            return named if is_dated(table, named[0]) else [year, *named]
         return named
-    dated = [k for k in free if _is_dated(table, k)]
+    dated = [k for k in free if is_dated(table, k)]
     # A date that never changes, such as that of the download, is the last resort.
     if moving := [k for k in dated if _varies(table, k)]:
-        plain = [k for k in moving if k == units.get("date") or table.names[k] == INDEX]
+        plain = [k for k in moving if headings.names_the_date(table.names[k])]
+        plain = [k for k in moving if table.names[k] == INDEX] or plain
         if len(moving) > 1 and len(plain) != 1:
             names = [table.names[k] for k in moving]
             raise DataError(
@@ -68,6 +75,7 @@ def first_column(table: Table, request: Request) -> list[int]:
     """The first column as the time, if nothing speaks against it."""
     name = table.names[0]
     likely = table.width > 1 and table.kind(0) == "numbers" and not is_row_count(table, 0)
+    likely &= not headings.describes_row(name) or name == INDEX
     if likely and not (headings.names_counts(name) or name in request.columns.values()):
         steps = np.diff(table.numbers(0))
         if name == INDEX or (steps >= 0).all() or (steps <= 0).all():
@@ -90,12 +98,15 @@ def read_clock(table: Table, columns: list[int], request: Request) -> Clock:
         return read_clock(table, columns[::-1], request)
     if len(columns) == 3 or headings.unit_of(names[1]) == "month":
         days = table.numbers(columns[2]) if len(columns) == 3 else np.ones(len(table))
-        months = _months(table, columns[1])
+        months = month_numbers(table, columns[1])
         dates = weeks.calendar_days(table.numbers(columns[0]), months, days, place)
         return _monthly(dates, columns) if len(columns) == 2 else Clock(dates, columns, "dates")
-    numbers = _fields(table, columns[1], re.compile(r"[^\W\d]* ?(\d\d?)(?:\.0)?"), "a week")[0]
-    if _matches(table, columns[0], weeks.SEASON):
-        years = _fields(table, columns[0], weeks.SEASON, "a season")[0]
+    if table.kind(columns[1]) == "text":
+        numbers = fields(table, columns[1], NAMED_WEEK, "a week")[0]
+    else:
+        numbers = table.numbers(columns[1])
+    if matches(table, columns[0], weeks.SEASON):
+        years = fields(table, columns[0], weeks.SEASON, "a season")[0]
         start = request.season_start or weeks.first_week(years, numbers, table.source)
     else:
         years, start = table.numbers(columns[0]), request.season_start or 0
@@ -109,24 +120,43 @@ def read_clock(table: Table, columns: list[int], request: Request) -> Clock:
 
 def _one_column(table: Table, k: int, request: Request) -> Clock:
     name = table.names[k]
-    if pattern := _week_pattern(table, k):
-        years, numbers = _fields(table, k, pattern, "a year and a week")
+    if pattern := week_pattern(table, k):
+        years, numbers = fields(table, k, pattern, "a year and a week")
         return _weekly(table, [k], years, numbers, request)
-    if _matches(table, k, _YEAR_MONTH):
-        years, months = _fields(table, k, _YEAR_MONTH, "a year and a month")
+    if matches(table, k, YEAR_MONTH) and headings.unit_of(name) not in ("season", "year"):
+        years, months = fields(table, k, YEAR_MONTH, "a year and a month")
         dates = weeks.calendar_days(
             years, months, np.ones(len(table)), partial(table.place, column=k)
         )
         return _monthly(dates, [k])
-    times = _moments(table, k) if _matches(table, k, _ISO_MOMENT) else table.times(k)
+    if matches(table, k, NAMED_NUMBER):
+        times = fields(table, k, NAMED_NUMBER, "a numbered day or week")[0]
+    else:
+        times = moments(table, k) if matches(table, k, MOMENT) else table.times(k)
     if times.dtype.kind != "M":
+        _refuse_new_year(table, k, times)
         return Clock(times, [k], "numbers", headings.unit_of(name))
-    if _matches(table, k, _NAMED_MONTH):
+    if matches(table, k, NAMED_MONTH):
         return _monthly(times, [k])
     if headings.names_week_start(name):
-        ends = times + np.timedelta64(6, "D")  # type: ignore[operator]
+        ends = times + np.timedelta64(6, "D")
         return Clock(ends, [k], "first days of weeks, moved to their last", "week")
     return Clock(times, [k], "dates")
+
+
+def _refuse_new_year(table: Table, k: int, times: Floats) -> None:
+    """Weeks 51, 52, 1, 2 are not to be sorted."""
+    last = {"week": (52, 53), "month": (12,)}.get(headings.unit_of(table.names[k]) or "", ())
+    firsts = np.sort(np.unique(times, return_index=True)[1])
+    for order in (firsts, firsts[::-1]):
+        falls = np.flatnonzero(np.diff(times[order]) < 0)
+        if len(falls) == 1 and len(order) > 3 and np.nanmax(times) in last:
+            before, after = order[falls[0] : falls[0] + 2]
+            if times[before] in last and times[after] == 1 and times[order[-1]] < times[order[0]]:
+                raise DataError(
+                    f"{table.place(after, k)}: the numbers start again, as in a new year. "
+                    "Add a column named 'year', or number the times straight through."
+                )
 
 
 def _monthly(dates: NDArray[Any], columns: list[int]) -> Clock:
@@ -145,67 +175,6 @@ def _weekly(
     ends = weeks.week_ends(years, numbers, system, partial(table.place, column=columns[-1]))
     day = "Sunday" if system == "iso" else "Saturday"
     return Clock(ends, columns, f"{system.upper()} weeks, dated by their last day, {day}", "week")
-
-
-def _moments(table: Table, k: int) -> NDArray[Any]:
-    """The fast path for ISO dates with clock times, of which a line list may hold a million."""
-    import pyarrow as pa
-
-    cells = table.text(k)
-    try:
-        moments = pa.array(cells.tolist(), pa.string(), mask=cells == "").cast(pa.timestamp("ns"))
-    except pa.ArrowException:
-        return table.dates(k)
-    return np.asarray(moments.to_numpy(zero_copy_only=False), "M8[s]")
-
-
-def _months(table: Table, k: int) -> Floats:
-    if table.kind(k) != "text":
-        return table.numbers(k)
-    cells = table.text(k).tolist()
-    parts = {cell: date_parts(f"1 {cell} 2000") for cell in set(cells)}
-    return np.array([found.month if (found := parts[cell]) else 0 for cell in cells], float)
-
-
-def _fields(table: Table, k: int, pattern: re.Pattern[str], what: str) -> Floats:
-    """The numbers that a pattern's groups find in a column, a row for each group."""
-    cells: list[str] = table.text(k).tolist()
-    codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
-    found = np.full((pattern.groups, len(codes)), np.nan)
-    for cell, code in codes.items():
-        if match := pattern.fullmatch(cell):
-            found[:, code] = list(map(float, match.groups()))
-        elif not is_missing(cell):
-            raise DataError(
-                f"{table.place(cells.index(cell), k)}: '{cell[:60]}' is not {what}. "
-                "Write it as the other rows do."
-            )
-    return found[:, [codes[cell] for cell in cells]]
-
-
-def _matches(table: Table, k: int, pattern: re.Pattern[str]) -> bool:
-    cells = [cell for cell in table.sample(k) if not is_missing(cell)]
-    return 2 * sum(pattern.fullmatch(cell) is not None for cell in cells) > len(cells)
-
-
-def _week_pattern(table: Table, k: int) -> re.Pattern[str] | None:
-    if _matches(table, k, weeks.WEEK_CODE):
-        return weeks.WEEK_CODE
-    weekly = headings.unit_of(table.names[k]) == "week"
-    weekly |= "week" in headings.words(table.names[k]).split() and table.kind(k) == "text"
-    return weeks.YEAR_AND_NUMBER if weekly and _matches(table, k, weeks.YEAR_AND_NUMBER) else None
-
-
-def _is_dated(table: Table, k: int) -> bool:
-    name = table.names[k]
-    if table.kind(k) == "numbers":
-        timely = headings.mentions_time(name) and not headings.names_counts(name)
-        return timely and (_matches(table, k, _COMPACT) or _week_pattern(table, k) is not None)
-    if headings.unit_of(name) in ("season", "year") and _matches(table, k, weeks.SEASON):
-        return False
-    return bool(
-        table.kind(k) == "dates" or _week_pattern(table, k) or _matches(table, k, _YEAR_MONTH)
-    )
 
 
 def _varies(table: Table, k: int) -> bool:

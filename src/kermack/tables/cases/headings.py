@@ -54,7 +54,8 @@ def describes_row(name: str) -> bool:
     """Whether numbers under this name say who or where, as an age or a code does."""
     if "[" in name:
         return False
-    return names_labels(name) or _ATTRIBUTE.fullmatch(words(name)) is not None
+    plural = re.search(r"[^s]s$", fold(name))  # 'cells' are counted, and a 'cell' is a place
+    return (names_labels(name) and not plural) or _ATTRIBUTE.fullmatch(words(name)) is not None
 
 
 def names_counts(name: str) -> bool:
@@ -69,6 +70,11 @@ def names_share(name: str) -> bool:
 
 def names_cumulative(name: str) -> bool:
     return bool(re.search(r"\b[ck]um(?:ul\w*)?\b", words(name.partition("[")[0])))
+
+
+def names_the_date(name: str) -> bool:
+    """Whether this is the time, among several columns of dates."""
+    return unit_of(name) == "date" or bool(re.match(r"week ?end(?:ing)?\b", words(name)))
 
 
 def names_week_start(name: str) -> bool:

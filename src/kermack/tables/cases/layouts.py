@@ -18,7 +18,7 @@ from kermack.tables.grid import TEXT, Floats, Integers
 from kermack.tables.table import Table, fold
 
 LONG, WIDE, LINE_LIST = "long", "wide", "line list"
-_NUMBERED = re.compile(r"(?:(day|week|wk|w|t)[ _]?)?(\d+)", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?:(day|week|wk|w|t)[ _]?)?(\d{1,9})", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,8 @@ def records_of(table: Table, request: Request) -> Records:
     numbered = {k: x for k, name in enumerate(table.names) if (x := _NUMBERED.fullmatch(name))}
     if len(numbered) > 2 and not request.time and (not columns or columns[0] in numbered):
         unit = next(iter(numbered.values()))[1] or "time"
+        if all(30_000 < int(x[2]) < 60_000 for x in numbered.values()):
+            unit = "date"  # A spreadsheet's serial numbers.
         if table.kind(0) != "numbers" or headings.describes_row(table.names[0]) or 0 in numbered:
             return _wide(table, {k: x[2] for k, x in numbered.items()}, unit, request)
     return _long(
@@ -73,6 +75,12 @@ def _with_dated_header(table: Table) -> Table:
 
 
 def _wide(table: Table, across: dict[int, str], unit: str, request: Request) -> Records:
+    for k in range(min(across), max(across)):
+        if k not in across and table.kind(k) == "numbers":
+            raise DataError(
+                f"{table.source}, row {table.header_row}: '{table.names[k]}' stands among the "
+                "times in the header, but is not one. Correct it, or delete its column."
+            )
     cells = np.array(list(across.values()), TEXT)[:, None]
     places = np.full(len(cells), table.header_row)
     header = Table(table.source, cells, places, (unit,), date_order=table.date_order)
@@ -155,8 +163,26 @@ def _is_line_list(table: Table, clock: Clock, numeric: list[int], request: Reque
         request.cumulative
         or _has_column(table, list(request.columns.values()))
         or any(holds_counts(table, k) for k in numeric)
-        or any(headings.names_counts(table.names[k]) for k in others)
+        or any(_may_count(table, k) for k in others)
     ):
         return False
-    days = clock.times.astype("M8[D]") if clock.times.dtype.kind == "M" else clock.times
-    return request.per is not None or bool(crossed(days).max() + 1 < len(days))
+    days = crossed(clock.times.astype("M8[D]") if clock.times.dtype.kind == "M" else clock.times)
+    count = days.max() + 1
+    if count == len(days):
+        return request.per is not None
+    # Exactly one row for each day and region is a table of something else.
+    size, rest = divmod(len(days), count)
+    for k in others if count > 1 and not rest else ():
+        codes, labels = labels_of(table, k, np.arange(len(days)))
+        if len(labels) == size and crossed(days, codes).max() + 1 == len(days):
+            return False
+    return True
+
+
+def _may_count(table: Table, k: int) -> bool:
+    """Whether a column is named for counts, or holds text such as '5 cases'."""
+    name, cells = table.names[k], table.sample(k)
+    if headings.describes_row(name) or "age" in headings.words(name).split():
+        return False
+    worded = sum(re.fullmatch(r"\d+ [^\W\d]+", cell) is not None for cell in cells)
+    return headings.names_counts(name) or 2 * worded > len(cells)

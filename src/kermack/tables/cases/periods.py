@@ -128,7 +128,7 @@ def needs_summing(times: Times, clock: Clock, per: str, source: str) -> bool:
     _check_numbered(clock, per, source)
     step = spacing(times)
     if abs(step / _DAYS[per] - 1) <= _SLACK:
-        return False
+        return per == "day" and bool((steps(times) < 1 - _SLACK).any())
     if not step <= 1 and (step > _DAYS[per] or 1 not in steps(times)) and len(times) > 1:
         raise DataError(
             f"{source}: the data are {step:g} days apart, and cannot be put into {per}s without "

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from kermack.errors import DataError, listing
 
 _CHOICES = {
@@ -54,7 +56,9 @@ def checked(source: str, **given: Any) -> Request:
     else:
         given["columns"] = {name: name for name in _names(columns)}
     given["time"], given["by"] = _names(given["time"]), _names(given["by"])
-    if not isinstance(given["cumulative"], bool):
+    if isinstance(given["cumulative"], int | np.bool_):
+        given["cumulative"] = bool(given["cumulative"])
+    else:
         given["cumulative"] = _names(given["cumulative"])
     return Request(**given)
 

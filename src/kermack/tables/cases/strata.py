@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.errors import DataError, listing, suggestion, warn
-from kermack.tables.cases.values import FOOTNOTE
 from kermack.tables.grid import Integers
 from kermack.tables.numbers import parse_number
 from kermack.tables.table import Table, fold
 
 BLANK = "(blank)"
+# Only after a word: the lineage BA.5* is not BA.5.
+_FOOTNOTE = re.compile(r"(?<=[^\W\d]{3}) ?(?:[*†‡§¶]+|\^\d+)$")
 
 
 def labels_of(table: Table, k: int, rows: Integers) -> tuple[Integers, list[str]]:
@@ -24,7 +25,7 @@ def labels_of(table: Table, k: int, rows: Integers) -> tuple[Integers, list[str]
     cells: list[str] = table.text(k)[rows].tolist()
     labels: dict[str, int] = {}
     codes = {
-        cell: labels.setdefault(" ".join((FOOTNOTE.sub("", cell) or cell).split()), len(labels))
+        cell: labels.setdefault(" ".join(_FOOTNOTE.sub("", cell).split()), len(labels))
         for cell in dict.fromkeys(cells)
     }
     return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells)), list(labels)
@@ -34,7 +35,7 @@ def crossed(*codes: NDArray[Any]) -> Integers:
     """One code for each combination that occurs, from 0 in order of appearance."""
     import pandas as pd
 
-    joint = pd.factorize(codes[0])[0]
+    joint = pd.factorize(codes[0], use_na_sentinel=False)[0]
     for other in codes[1:]:
         joint = pd.factorize(joint * (len(joint) + 1) + pd.factorize(other)[0])[0]
     return np.asarray(joint, np.int64)
@@ -79,7 +80,7 @@ def matching(table: Table, where: dict[str, list[str]]) -> Integers:
 
 def _find(value: str, labels: list[str]) -> list[int]:
     """Case and spacing are ignored. So are a number's leading zeros, if need be."""
-    text = fold("" if value == BLANK else FOOTNOTE.sub("", value) or value)
+    text = fold("" if value == BLANK else _FOOTNOTE.sub("", value))
     if found := [k for k, label in enumerate(labels) if fold(label) == text]:
         return found
     number = parse_number(value, ".")

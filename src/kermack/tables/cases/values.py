@@ -14,7 +14,7 @@ from kermack.tables.grid import TEXT, Floats, Integers
 from kermack.tables.numbers import NotANumberError, is_number
 from kermack.tables.table import Table, fold
 
-FOOTNOTE = re.compile(r"\s*(?:[*†‡§¶]+|\^\d+|[¹²³⁴⁵⁶⁷⁸⁹]+)$")
+_FOOTNOTE = re.compile(r"\s*[*†‡§¶]+$")
 _UNREPORTED = re.compile(
     r"not (?:available|reported)|no (?:data|report)|unknown|n\.?[dr]\.?|k\.a\."
 )
@@ -81,4 +81,4 @@ def read_columns(
 def _plain(cell: str) -> str:
     if _UNREPORTED.fullmatch(fold(cell)) or _WITHHELD.fullmatch(fold(cell)):
         return ""
-    return cell if re.search(r"\d\^", cell) else FOOTNOTE.sub("", cell)
+    return _FOOTNOTE.sub("", cell)

@@ -1,0 +1,89 @@
+"""The ways in which a column may spell times."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import DataError
+from kermack.tables.cases import headings, weeks
+from kermack.tables.dates import date_parts, parse_dates
+from kermack.tables.grid import TEXT, Floats
+from kermack.tables.numbers import is_missing
+from kermack.tables.table import Table
+
+_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")
+MOMENT = re.compile(r".{6,}[T ]\d\d?:\d\d.*")
+_DAY_AND_CLOCK = (
+    r"(?s)^(?P<day>.*?)(?:(?:T|,? +)(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d)(?:\.\d+)?)?Z?)?$"
+)
+NAMED_MONTH = re.compile(r"[^\W\d]+[-/., ]+\d{4}")
+NAMED_WEEK = re.compile(r"[^\W\d]* ?(\d\d?)")
+NAMED_NUMBER = re.compile(r"(?:day|week|wk|w|kw)[ _]?(\d{1,4})", re.IGNORECASE)
+YEAR_MONTH = re.compile(r"([12]\d{3})[-/M](\d\d?)")
+
+
+def moments(table: Table, k: int) -> NDArray[Any]:
+    """Dates with clock times. A line list may hold a million of them, on far fewer days."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    day, *clock = pc.extract_regex(pa.array(table.text(k).tolist()), _DAY_AND_CLOCK).flatten()
+    hours, minutes, seconds = (pc.utf8_lpad(x, 1, "0").cast(pa.int64()).to_numpy() for x in clock)
+    place = partial(table.place, column=k)
+    days = parse_dates(np.array(day.to_pylist(), TEXT), place, order=table.date_order)
+    return np.asarray(days + (3600 * hours + 60 * minutes + seconds).astype("m8[s]"))
+
+
+def month_numbers(table: Table, k: int) -> Floats:
+    if table.kind(k) != "text":
+        return table.numbers(k)
+    cells = table.text(k).tolist()
+    parts = {cell: date_parts(f"1 {cell} 2000") for cell in set(cells)}
+    return np.array([found.month if (found := parts[cell]) else 0 for cell in cells], float)
+
+
+def fields(table: Table, k: int, pattern: re.Pattern[str], what: str) -> Floats:
+    """The numbers that a pattern's groups find in a column, a row for each group."""
+    cells: list[str] = table.text(k).tolist()
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    found = np.full((pattern.groups, len(codes)), np.nan)
+    for cell, code in codes.items():
+        if match := pattern.fullmatch(cell):
+            found[:, code] = list(map(float, match.groups()))
+        elif not is_missing(cell):
+            raise DataError(
+                f"{table.place(cells.index(cell), k)}: '{cell[:60]}' is not {what}. "
+                "Write it as the other rows do."
+            )
+    return found[:, [codes[cell] for cell in cells]]
+
+
+def matches(table: Table, k: int, pattern: re.Pattern[str]) -> bool:
+    cells = [cell for cell in table.sample(k) if not is_missing(cell)]
+    return 2 * sum(pattern.fullmatch(cell) is not None for cell in cells) > len(cells)
+
+
+def week_pattern(table: Table, k: int) -> re.Pattern[str] | None:
+    if matches(table, k, weeks.WEEK_CODE):
+        return weeks.WEEK_CODE
+    weekly = headings.unit_of(table.names[k]) == "week"
+    weekly |= "week" in headings.words(table.names[k]).split() and table.kind(k) == "text"
+    return weeks.YEAR_AND_NUMBER if weekly and matches(table, k, weeks.YEAR_AND_NUMBER) else None
+
+
+def is_dated(table: Table, k: int) -> bool:
+    name = table.names[k]
+    if table.kind(k) == "numbers":
+        timely = headings.mentions_time(name) and not headings.names_counts(name)
+        if not headings.names_counts(name) and table.holds_serials(k):
+            return True
+        return timely and (matches(table, k, _COMPACT) or week_pattern(table, k) is not None)
+    if headings.unit_of(name) in ("season", "year") and matches(table, k, weeks.SEASON):
+        return False
+    return bool(table.kind(k) == "dates" or week_pattern(table, k) or matches(table, k, YEAR_MONTH))
