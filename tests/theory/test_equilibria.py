@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import sympy
-from pytest import approx
 
 import kermack as km
+
+approx = pytest.approx
 
 S, I, R, b, g = sympy.symbols("S I R b g")
 
@@ -188,3 +189,21 @@ def test_the_final_size_waits_for_a_lockdown_to_be_lifted():
     )
     size = km.analyze(made).final_size
     assert 1001 - size == approx(1000 * np.exp(-size / 500), rel=1e-7)
+
+
+def test_births_that_balance_deaths_keep_the_initial_total():
+    flows = {
+        "infection": "S -> I @ 2 * S * I / (S + I + R)",
+        "recovery": "I -> R @ 0.49 * I",
+        "birth": "-> S @ 0.01 * (S + I + R)",
+        **{f"death_{x}": f"{x} -> @ 0.01 * {x}" for x in "SIR"},
+    }
+    made = km.Model(compartments={"S": 999, "I": 1, "R": 0}, transitions=flows)
+    _, endemic = km.analyze(made).equilibria
+    assert (endemic.state, endemic.dimension) == (approx({"S": 250, "I": 15, "R": 735}), 1)
+
+
+def test_an_empty_town_is_harmless():
+    analysis = km.analyze("two-towns", parameters={"N": [300, 0]})
+    assert (analysis.r0, analysis.outbreak_chance) == approx((3, 2 / 3))
+    assert analysis.equilibria[0].eigenvalues[0] == approx(2 / 3)

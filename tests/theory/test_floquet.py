@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import kermack as km
+
+approx = pytest.approx
 
 
 def monodromy(slopes, state, period):
@@ -92,3 +93,22 @@ def test_a_season_with_a_later_change_is_not_periodic():
         _ = km.analyze(made).cycles
     with pytest.warns(km.KermackWarning, match="at the start"):
         assert km.analyze(made).r0 == approx(3)
+
+
+def test_yearly_campaigns_of_vaccination():
+    made = km.Model(
+        compartments={"S": 0.99, "I": 0.01, "V": 0},
+        transitions={
+            "infection": "S -> I @ S * I",
+            "recovery": "I -> S @ 0.3 * I",
+            "campaign": "S -> V @ where(mod(t, 10) < 2, 0.2 * S, 0)",
+            "waning": "V -> S @ 0.05 * V",
+        },
+    )
+    # V rises toward 0.8 for 2 units of time, and decays for 8. R0 goes with the mean of S.
+    rise, fall = np.exp(-0.25 * 2), np.exp(-0.05 * 8)
+    high = 0.8 * (1 - rise) / (1 - rise * fall)
+    area = 1.6 + (high * fall - 0.8) * (1 - rise) / 0.25 + high * (1 - fall) / 0.05
+    analysis = km.analyze(made)
+    assert analysis.r0 == approx((1 - area / 10) / 0.3, rel=1e-8)
+    assert analysis.cycles[0].state["V"] == approx(high * fall, rel=1e-8)

@@ -17,6 +17,14 @@ from kermack.theory.time_limit import NoFormula
 TIME = sympy.Symbol("t")
 
 
+class Round(sympy.Function):  # type: ignore[misc]
+    """To the nearest whole number, with halves to even."""
+
+    @classmethod
+    def eval(cls, x: Any) -> Any:
+        return sympy.Integer(round(float(x))) if x.is_Number and x.is_finite else None
+
+
 @dataclass(frozen=True)
 class System:
     states: tuple[Any, ...]
@@ -53,7 +61,7 @@ class System:
         }
         system = self.swapped(signs | {TIME: self.start})
         values = {signs[x]: value for x, value in self.values.items()}
-        back = {dummy: x.xreplace({TIME: self.start}) for x, dummy in signs.items()}
+        back = {dummy: x for x, dummy in signs.items()}
         return replace(system, values=values), back
 
     def number(self, expression: Any) -> float:

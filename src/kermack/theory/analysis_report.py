@@ -154,8 +154,8 @@ def _equilibria(report: Report, analysis: Analysis) -> None:
             "The search found none.": not study.equilibria,
             FROZEN: study.field.forced,
             "Events after the start are left out.": study.network.events,
-            "In a model this large, only the disease-free state and the one that the initial "
-            "state leads to are sought.": study.field.size > MOST_SEARCHED,
+            "In a model this large, the search has few starts: it seeks the disease-free state "
+            "and one endemic state.": study.field.size > MOST_SEARCHED,
         }
         report.note(heading, "equilibria", *(text for text, holds in notes.items() if holds))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,7 +36,7 @@ class Peak:
 class Course:
     invasion: Invasion
     solve: Solve
-    r0: Callable[[], float]
+    r0: Callable[[], tuple[float, bool]]
 
     @property
     def _small(self) -> bool:
@@ -70,12 +71,15 @@ class Course:
             for held, change in flow.changes
             if change > 0 and live.any() and all(x.array is not held.array for x, _ in flow.needs)
         }
-        try:
-            lasting = fed >= set(invasion.infection.susceptible) and self.r0() > 1
-        except ModelError:
-            return "the susceptible never run out, and there is no R0 to tell if the epidemic ends."
-        reason = "R0 is above 1 and the susceptible never run out, so the epidemic need not end."
-        return reason if lasting else None
+        if not fed >= set(invasion.infection.susceptible):
+            return None
+        with contextlib.suppress(ModelError):
+            r0, only_at_start = self.r0()
+            if r0 > 1 and not only_at_start:
+                return "R0 is above 1 and the susceptible never run out, so cases need not end."
+            if not only_at_start:
+                return None
+        return "the susceptible never run out, and no R0 tells whether the epidemic ends."
 
     @cached_property
     def _end(self) -> tuple[float, float] | KermackError:

@@ -23,7 +23,7 @@ from kermack.model.nodes import Floats
 from kermack.model.starting import shaped
 from kermack.theory.conservation import conserved_totals, tallies
 from kermack.theory.disease_free import state_without_imports
-from kermack.theory.roots import Search
+from kermack.theory.roots import MOST_SEARCHED, Search
 from kermack.theory.vector_field import VectorField
 
 MOST_ELEMENTS = 600
@@ -78,6 +78,8 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
         )
     totals = conserved_totals(field)
     search = Search(field, totals.toarray(), ~tallies(field, totals))
+    if not search.kept.any():
+        return ()
     seeds, infected = [field.start], None
     with contextlib.suppress(ModelError):
         infection = infection_of(field.network)
@@ -85,7 +87,7 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
         seeds.insert(0, field.vector(state_without_imports(field.network, infection, field.values)))
     basis = _basis(search)
     found: list[Equilibrium] = []
-    for root in search.roots(np.array(seeds)):
+    for root in np.concatenate([x.roots(np.array(seeds)) for x in (*_balanced(search), search)]):
         root = np.where(search.kept, root, field.start)
         near = 1e-6 * abs(root) + 1e-9 * abs(root).max()
         if any((abs(root - x.vector) <= near).all() for x in found):
@@ -101,6 +103,22 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
         ):
             found.append(new)
     return tuple(sorted(found, key=lambda x: (x.kind == "endemic", not x.kind and x.vector.sum())))
+
+
+def _balanced(search: Search) -> list[Search]:
+    """A search that also keeps the totals that rates hold steady, as births at mu * (S + I + R)
+    do. Equilibria then lie on lines, and the points that matter have the initial totals."""
+    from scipy.linalg import null_space
+
+    field, kept = search.field, search.kept
+    if field.size > MOST_SEARCHED:
+        return []
+    states = search.scale * np.random.default_rng(0).random((3 * field.size, field.size))
+    slopes = field.slopes(states)[:, kept]
+    if not np.isfinite(slopes).all():
+        return []
+    totals = null_space(slopes, 1e-13).T @ np.eye(field.size)[kept]
+    return [Search(field, totals, kept)] if len(totals) > len(search.totals) else []
 
 
 def _basis(search: Search) -> Floats:

@@ -18,6 +18,7 @@ from kermack.theory.equilibria import equilibria
 from kermack.theory.next_generation import Invasion
 from kermack.theory.orbits import Orbit
 from kermack.theory.roots import MOST_SEARCHED
+from kermack.theory.seasons import averaged
 from kermack.theory.vector_field import VectorField
 
 _SWEEPS = 8
@@ -55,34 +56,22 @@ class Cycle:
         return bool((self.exponents.real * self.period < 1e-7).all())
 
 
-def _typical(field: VectorField, period: float) -> VectorField:
-    """The field with its clock set to when the rates are nearest their means."""
+def _unforced(field: VectorField, period: float) -> VectorField:
     spec = field.network.spec
     if field.size > MOST_SEARCHED:
         raise SimulationError(
             f"{spec.source} has {field.size:,} compartments with their strata, and periodic "
             f"solutions are found for up to {MOST_SEARCHED}."
         )
-    times = spec.time.start + period * (np.arange(64) + 0.5) / 64
-    state = field.start + 0.01 * (abs(field.start).max() or 1)
-    rates = field.rates(np.tile(state, (64, 1)), times)
-    distances = abs(rates - rates.mean(axis=0)) / (abs(rates).mean(axis=0) + 1e-300)
-    # Of two that are about as near, take the one with more going on: it has more equilibria.
-    time = float(
-        times[(distances.sum(axis=1) + 2 * (rates < rates.mean(axis=0) * 0.999).sum(1)).argmin()]
-    )
-    network = replace(field.network, spec=replace(spec, time=replace(spec.time, start=time)))
-    return VectorField(network, field.values)
+    return averaged(field, period)
 
 
 def cycles(field: VectorField, period: float) -> tuple[list[Cycle], list[str]]:
     """Those that grow out of the equilibria as forcing is turned up, and why any is missing."""
-    frozen, found, missing = _typical(field, period), [], []
-    for rest in equilibria(frozen):
+    unforced, found, missing = _unforced(field, period), [], []
+    for rest in equilibria(unforced):
         try:
-            orbit = Orbit.resting(field, period, rest.vector).followed(
-                frozen.network.spec.time.start
-            )
+            orbit = Orbit.resting(field, period, rest.vector).followed(unforced)
             exponents = _logarithms(orbit) / period
         except SimulationError as error:
             missing.append(f"The {rest.kind or 'next'} cycle was not found. {error}")
@@ -137,21 +126,21 @@ def periodic_r0(invasion: Invasion, period: float) -> float:
     from scipy.linalg import expm
     from scipy.optimize import brentq
 
-    field, frozen = invasion.field, _typical(invasion.field, period)
-    rest = Invasion(frozen, invasion.infection)
+    field, unforced = invasion.field, _unforced(invasion.field, period)
+    rest = Invasion(unforced, invasion.infection)
     guess = rest.r0()  # which also refuses a model that has none
     healthy = tuple(
         replace(x, changes=()) if any(held.array in invasion.arrays for held, _ in x.changes) else x
         for x in field.network.flows
     )
-    lengths = Orbit.resting(field, period, rest.disease_free)
-    orbit = replace(lengths, field=VectorField(replace(field.network, flows=healthy), field.values))
+    uninfected = VectorField(replace(field.network, flows=healthy), field.at(rest.disease_free))
+    orbit = replace(Orbit.resting(field, period, rest.disease_free), field=uninfected)
     # Two Gauss points in each part make the Magnus expansion of fourth order.
     shares = ((np.arange(_PARTS)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5) / _PARTS).ravel()
     if orbit.still():
         states = np.tile(orbit.states, (len(shares), 1, 1))
     else:
-        states = orbit.followed(frozen.network.spec.time.start).advance(shares)[0]
+        states = orbit.followed(averaged(orbit.field, period)).advance(shares)[0]
     times = np.array([orbit.times(x) for x in shares])
     directions = np.eye(field.size)[invasion.infected]
     changes = field.rate_changes(states.swapaxes(0, 1), directions, times.T[..., None])

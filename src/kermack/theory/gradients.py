@@ -11,7 +11,7 @@ import numpy as np
 from kermack.model.nodes import ONE, ZERO, Array, Floats, Node, Read, Total, Uses, index, read, walk
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import derivative, rewrite
-from kermack.theory.vector_field import TRACE, VectorField
+from kermack.theory.vector_field import TRACE, VectorField, negligible
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,11 @@ class Gradients:
 def gradients(
     field: VectorField, arrays: tuple[Array, ...], state: Floats, time: float, trace: float = TRACE
 ) -> Gradients:
-    """With respect to the elements of `arrays`. An empty compartment holds a `trace`."""
+    """With respect to the elements of `arrays`. Each holds at least a `trace`."""
     from scipy import sparse
 
-    values = field.at(np.where(state == 0, trace, state))
+    values = field.at(state)
+    values |= {x: values[x] + trace for x in arrays}
     firsts = dict(zip(arrays, np.cumsum([0, *(x.size for x in arrays)]).tolist(), strict=False))
     expansion = sparse.eye_array(sum(x.size for x in arrays), format="csr")
     sums: dict[Node, Node] = {}
@@ -77,7 +78,7 @@ def _partials(
         if isinstance(leaf, Read) and leaf.array in firsts:
             slope = derivative(root, lambda x, leaf=leaf: ONE if x is leaf else ZERO)  # type: ignore[misc]
             entries = np.broadcast_to(evaluate(slope, values, time), sites)
-            rows = np.flatnonzero(~(abs(entries) < TRACE**0.6))
+            rows = np.flatnonzero(~negligible(entries))
             columns = firsts[leaf.array] + leaf.index.over(sites)[rows]
             matrix = matrix + csr_array((entries[rows], (rows, columns)), matrix.shape)
     return matrix

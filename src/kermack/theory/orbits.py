@@ -80,11 +80,11 @@ class Orbit:
         shares: Floats,
         *,
         calls: list[int] | None = None,
-        blend: tuple[float, float] | None = None,
+        blend: tuple[float, VectorField] | None = None,
         tolerance: float = 1e-10,
     ) -> tuple[Floats, Floats]:
         """The states at some shares of the way through each segment, and their derivatives in
-        `units`. `blend` is the forcing's strength, and the time whose rates make up the rest."""
+        `units`. `blend` is the forcing's strength, and the field that makes up the rest."""
         from scipy.integrate import solve_ivp
 
         field, kept, calls = self.field, self.kept, calls or [0]
@@ -104,8 +104,8 @@ class Orbit:
             (states, units, derivatives), times = unpacked(flat), self.times(share)
             moves, matrix = field.slopes(states, times), field.jacobian(states, times[:, None])
             if blend and blend[0] < 1:
-                moves = moves * blend[0] + field.slopes(states, blend[1]) * (1 - blend[0])
-                matrix = matrix * blend[0] + field.jacobian(states, blend[1]) * (1 - blend[0])
+                moves = moves * blend[0] + blend[1].slopes(states) * (1 - blend[0])
+                matrix = matrix * blend[0] + blend[1].jacobian(states) * (1 - blend[0])
             growth = moves[:, kept] / units
             matrix = matrix[:, kept][:, :, kept] * units[:, None] / units[..., None]
             matrix[:, diagonal, diagonal] -= growth
@@ -122,24 +122,26 @@ class Orbit:
         parts = [unpacked(x) for x in run.y.T]
         return np.array([x[0] for x in parts]), np.array([x[2] for x in parts])
 
-    def followed(self, frozen: float) -> Orbit:
-        """From an equilibrium of the rates at the time `frozen`, as the forcing is turned up."""
+    def followed(self, unforced: VectorField) -> Orbit:
+        """From an equilibrium of the `unforced` field, as the forcing is turned up."""
         orbit, reached, step, calls = self, 0.0, 1.0, [0]
         if self.still():
             return self
         while reached < 1:
             strength = min(1, reached + step)
             try:
-                orbit = orbit._closed((strength, frozen), calls, 1e-5)
+                orbit = orbit._closed((strength, unforced), calls, 1e-5)
                 reached, step = strength, step * 1.5
             except _Lost:
                 if (step := step / 3) < 0.005:
                     raise SimulationError(
                         f"A periodic solution was lost at {reached:.0%} of the forcing's strength."
                     ) from None
-        return orbit._closed((1, frozen), calls, 1e-10)
+        return orbit._closed((1, unforced), calls, 1e-10)
 
-    def _closed(self, blend: tuple[float, float], calls: list[int], tolerance: float) -> Orbit:
+    def _closed(
+        self, blend: tuple[float, VectorField], calls: list[int], tolerance: float
+    ) -> Orbit:
         """Newton's method on the gaps between the end of each segment and the start of the next."""
         from scipy import sparse
         from scipy.sparse.linalg import splu

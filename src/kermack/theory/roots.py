@@ -12,7 +12,7 @@ from kermack.engines.mean_field import may_go_negative
 from kermack.model.nodes import Floats
 from kermack.theory.vector_field import VectorField
 
-MOST_SEARCHED = 40  # elements. A larger model is only followed from the states that it is given.
+MOST_SEARCHED = 40  # elements. A larger model gets only a few starts.
 _STEPS = 80
 _AT_REST = 1e-9  # a slope, as a share of the traffic through its element
 
@@ -50,6 +50,8 @@ class Search:
                 starts[::3] *= random.random(shape)[::3] < 0.7  # onto faces, such as one strain's
                 starts[1::6] *= 10 ** random.uniform(0, 6, (len(starts[1::6]), 1))
                 found += [seeds, starts, self._interior(starts)]
+            else:
+                found.append(self._interior(field.start[None] + 0.01 * self.scale))
             states = np.concatenate(found)
             rough = ~self.at_rest(states)
             if field.size > MOST_SEARCHED:

@@ -1,16 +1,17 @@
-"""The period of a model's forcing, and the times in it at which a rate jumps."""
+"""The period of a model's forcing, its mean, and the times in it at which a rate jumps."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
-from kermack.model.nodes import NOW, ONE, ZERO, Apply, Floats, Node, Uses, walk
+from kermack.model.nodes import NOW, ONE, ZERO, Apply, Floats, Node, Uses, table, walk
 from kermack.model.numeric import evaluate
-from kermack.model.rewrite import derivative
+from kermack.model.rewrite import derivative, rewrite
 from kermack.model.starting import series_in
 from kermack.theory.vector_field import VectorField
 
@@ -18,11 +19,12 @@ _STEPS = ("floor", "ceil", "round")
 _CYCLES = {"sin": 2 * math.pi, "cos": 2 * math.pi} | dict.fromkeys(_STEPS, 1.0)
 
 
+def _timed(node: Node) -> bool:
+    return Uses.TIME in node.uses and node.within(Uses.TIME | Uses.PARAMETERS)
+
+
 def _of_time(field: VectorField) -> Iterator[Apply]:
-    for node in walk(field.nodes):
-        timed = Uses.TIME in node.uses and node.within(Uses.TIME | Uses.PARAMETERS)
-        if timed and isinstance(node, Apply):
-            yield node
+    return (x for x in walk(field.nodes) if _timed(x) and isinstance(x, Apply))
 
 
 def forcing_period(field: VectorField) -> float | None:
@@ -50,6 +52,25 @@ def forcing_period(field: VectorField) -> float | None:
         if np.allclose(first, later, rtol=0, atol=1e-8 * abs(first).max(axis=0), equal_nan=True):
             return period
     return None
+
+
+def averaged(field: VectorField, period: float) -> VectorField:
+    """With each factor that depends on time alone held at about its mean."""
+    times = field.network.spec.time.start + period * (np.arange(1000) + 0.5) / 1000
+
+    def mean(node: Node) -> Node:
+        return table(_levels(field, node, times).mean(axis=0))
+
+    def rule(node: Node) -> Node | None:
+        if _timed(node) and not node.boolean:
+            return mean(node)
+        if isinstance(node, Apply) and node.operation == "where" and _timed(node.arguments[0]):
+            share, a, b = mean(node.arguments[0]), *(rewrite(x, rule) for x in node.arguments[1:])
+            return share * a + (ONE - share) * b
+        return None
+
+    flows = tuple(replace(x, rate=rewrite(x.rate, rule)) for x in field.network.flows)
+    return VectorField(replace(field.network, flows=flows), field.values)
 
 
 def jumps(field: VectorField, start: float, period: float) -> Floats:

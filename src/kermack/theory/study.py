@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from kermack.theory.formulas import Formulas
 
 FROZEN = "The rates change with time, and this holds for those at the start."
-_MOST_STEPS = 200_000
+_MOST_STEPS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,4 +160,4 @@ class Study:
 
     @cached_property
     def course(self) -> Course:
-        return Course(self.invasion, self.solve, lambda: self.r0[0])
+        return Course(self.invasion, self.solve, lambda: self.r0)

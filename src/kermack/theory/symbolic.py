@@ -17,7 +17,7 @@ from kermack.model.nodes import Apply, Array, Clock, Lookup, Node, Number, Read,
 from kermack.model.numeric import evaluate
 from kermack.model.rewrite import Unroller, with_constants
 from kermack.model.starting import resolved
-from kermack.theory.algebra import TIME, System
+from kermack.theory.algebra import TIME, Round, System
 from kermack.theory.conservation import conserved_totals, tallies
 from kermack.theory.vector_field import VectorField
 
@@ -29,7 +29,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{x: getattr(sympy, x) for x in ("floor", "sqrt", "exp", "log", "sin", "cos", "tanh")},
     "div": operator.truediv, "eq": sympy.Eq, "and": sympy.And, "or": sympy.Or, "not": sympy.Not,
     "min": sympy.Min, "max": sympy.Max, "abs": sympy.Abs, "ceil": sympy.ceiling,
-    "round": lambda x: x if x.is_integer else sympy.Function("round")(x),
+    "round": Round,
     "true": lambda: sympy.true, "false": lambda: sympy.false,
     "where": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True)),
 }  # fmt: skip

@@ -21,6 +21,11 @@ TRACE = 1e-100
 """What an empty compartment holds for a derivative, which is then the one from inside."""
 
 
+def negligible(slopes: Floats) -> NDArray[np.bool_]:
+    """Those due to a trace alone: next to nothing, or infinite in a stratum of size 0."""
+    return np.asarray((abs(slopes) < TRACE**0.6) | np.isinf(slopes))
+
+
 @dataclass(frozen=True, eq=False)
 class VectorField:
     """A state has each compartment's elements in turn, and a set of rates each flow's sites.
@@ -95,10 +100,10 @@ class VectorField:
     def rate_changes(self, state: Floats, directions: Floats, time: Any = None) -> Floats:
         """The derivatives of the rates along each row of `directions`: (..., row, rate)."""
         arrays, changes = self._derivatives
-        values = self.at(np.where(state == 0, TRACE, state)[..., None, :])
+        values = self.at(state[..., None, :] + TRACE * directions)
         values |= {arrays[x]: directions[..., place] for x, place in self.places.items()}
         found = self._each(changes, values, time, (*state.shape[:-1], len(directions)))
-        return np.where(abs(found) < TRACE**0.6, 0, found)
+        return np.where(negligible(found), 0, found)
 
     def jacobian(self, state: Floats, time: Any = None) -> Floats:
         """Dense, and exact."""
