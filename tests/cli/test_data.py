@@ -51,3 +51,9 @@ def test_advice_names_flags(kermack, line, message):
     assert ended.status == 2
     assert message in ended.err
     assert Path("towns.csv").read_text() == TOWNS
+
+
+def test_months_on_the_axis_show_their_year(kermack):
+    Path("years.csv").write_text("date,n\n2020-02-01,1\n2022-07-01,2\n")
+    assert kermack("data years.csv --plot a.svg").status == 0
+    assert "<!-- 2021 -->" in Path("a.svg").read_text()

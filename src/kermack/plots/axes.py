@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # For ticks that are years, months, days, hours, minutes and seconds apart.
-_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
-_FIRST_TICKS = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
-_CORNERS = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"]
+_TICKS = ["%Y", "%b\n%Y", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+_FIRST_TICKS = ["%Y", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
+_CORNERS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y"]
 
 
 def label_dates(panel: Axes) -> None:
