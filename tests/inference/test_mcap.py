@@ -13,12 +13,12 @@ def test_a_profile_without_noise_gives_the_usual_interval(level, z):
     assert (found.low, found.high) == pytest.approx((0.5 - 0.8 * z, 0.5 + 0.8 * z), abs=1e-4)
 
 
-def test_the_cutoff_grows_by_the_variance_that_noise_gives_the_peak():
+def test_the_cutoff_grows_by_the_variance_that_noise_gives_the_interval():
     random, wide = np.random.default_rng(SEED), np.linspace(-7, 7, 30)
     found = [mcap(wide, random.normal(0, 2, len(wide)) - wide**2 / 2) for _ in range(300)]
     # With a statistical variance of 1, the cutoff is chi-square times half the total variance.
     added = np.mean([2 * x.drop / 1.959964**2 - 1 for x in found])
-    assert_mean([x.grid[x.smooth.argmax()] ** 2 for x in found], added)
+    assert_mean([((x.low + x.high) / 2) ** 2 for x in found], added)
 
 
 def test_a_profile_that_does_not_fall_leaves_the_interval_open():

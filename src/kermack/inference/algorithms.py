@@ -35,6 +35,14 @@ _SEARCH = {"starts": 6, "iterations": 200, "replicates": None, "profile": True}
 ALGORITHMS = {
     "least-squares": Algorithm("least_squares", _SEARCH),
     "mle": Algorithm("mle", _SEARCH),
+    "if2": Algorithm(
+        "if2",
+        {"starts": 16, "iterations": 30, "particles": None, "replicates": 10, "profile": True},
+    ),
+    "pmcmc": Algorithm(
+        "pmcmc",
+        {"chains": 4, "iterations": None, "warmup": 600, "particles": None, "replicates": 10},
+    ),
 }
 
 

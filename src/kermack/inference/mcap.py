@@ -16,7 +16,7 @@ from kermack.model.nodes import Floats
 
 FEWEST_POINTS = 8
 
-_SPAN, _GRID = 0.75, 1000
+_SPAN, _GRID = 0.75, 400
 
 
 @dataclass(frozen=True)
