@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from kermack.model import load as load
     from kermack.model import loads as loads
     from kermack.plots import plot as plot
+    from kermack.plots.filters import plot_likelihood as plot_likelihood
+    from kermack.plots.fit_report import report_fit as report_fit
+    from kermack.plots.fits import plot_fit as plot_fit
     from kermack.plots.hallmarks import plot_hallmarks as plot_hallmarks
     from kermack.plots.maps import animate as animate
     from kermack.plots.phase import plot_analysis as plot_analysis
@@ -61,6 +64,9 @@ _HOMES = {
     "plot": "plots",
     "plot_hallmarks": "plots.hallmarks",
     "plot_analysis": "plots.phase",
+    "plot_fit": "plots.fits",
+    "plot_likelihood": "plots.filters",
+    "report_fit": "plots.fit_report",
     "plot_spread": "plots.travel",
     "read_cases": "tables",
     "simulate": "ensemble",

@@ -24,6 +24,8 @@ COMMANDS = (
     "check",
     "convert",
     "data",
+    "likelihood",
+    "fit",
     "analyze",
     "distribution",
     "hallmarks",

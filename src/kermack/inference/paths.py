@@ -109,10 +109,10 @@ def path_logliks(problem: Problem, arguments: Arguments) -> Floats:
 
 def residuals(arguments: Arguments) -> list[Floats]:
     """For each stream, the data less their expected values, as stages by sites."""
-    return [stream.values - _expected(stream, *own) for stream, own in arguments.items()]
+    return [stream.values - expected(stream, *own) for stream, own in arguments.items()]
 
 
-def _expected(stream: Reports, first: Floats, *others: Floats) -> Floats:
+def expected(stream: Reports, first: Floats, *others: Floats) -> Floats:
     family = stream.observation.family
     if family == "lognormal":
         return np.asarray(np.exp(first + others[0] ** 2 / 2))

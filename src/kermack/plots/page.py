@@ -84,6 +84,10 @@ def paragraph(*parts: Content) -> Html:
     return _element("p", *parts)
 
 
+def joined(*parts: Content) -> Html:
+    return _element("span", *parts)
+
+
 def strong(*parts: Content) -> Html:
     return _element("strong", *parts)
 

@@ -1,0 +1,175 @@
+"""`kermack fit`."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from kermack.cli import options
+from kermack.cli.likelihood import Data, Particles, Period, Until
+from kermack.cli.options import assignments, items, text_option
+from kermack.cli.printing import notice, say, say_json, say_table
+from kermack.cli.reading import Reading, with_reading
+from kermack.errors import DataError, KermackError, KermackWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kermack.inference.result import Fit
+    from kermack.inference.review import Review
+    from kermack.model import Model
+
+Count = int | None
+
+REPORT = "report.html"
+_LOG_EVERY = 30  # seconds between lines of progress, where there is no terminal for a bar
+
+
+@with_reading
+def command(
+    model: options.ModelName,
+    data: Data,
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="DIR", help="A folder for the fit and its report."),
+    ] = None,
+    estimate: Annotated[
+        list[str] | None,
+        text_option("--estimate", "A,B", "What to estimate. The default is all with a range."),
+    ] = None,
+    algorithm: Annotated[
+        str | None, text_option("--algorithm", "NAME", "least-squares, mle, if2 or pmcmc.")
+    ] = None,
+    changes: Annotated[
+        list[str] | None,
+        text_option("--set", "NAME=VALUE", "A starting value, or a fixed one. Repeatable."),
+    ] = None,
+    method: options.Method = None,
+    seed: options.Seed = None,
+    starts: Annotated[Count, text_option("--starts", "N", "How many searches.")] = None,
+    iterations: Annotated[
+        Count, text_option("--iterations", "N", "The length of each search or chain.")
+    ] = None,
+    particles: Particles = None,
+    chains: Annotated[Count, text_option("--chains", "N", "How many chains, for pmcmc.")] = None,
+    warmup: Annotated[Count, text_option("--warmup", "N", "Iterations that tune a chain.")] = None,
+    replicates: Annotated[
+        Count,
+        Option(
+            "-n", "--replicates", metavar="N", help="Filters for the likelihood, or runs in a mean."
+        ),
+    ] = None,
+    no_profile: Annotated[
+        bool, Option("--no-profile", help="Skip the profiles: quicker, with rougher intervals.")
+    ] = False,
+    scenario: options.Scenario = None,
+    until: Until = None,
+    period: Period = None,
+    dt: options.Dt = None,
+    tolerance: options.Tolerance = None,
+    max_events: options.MaxEvents = None,
+    threads: options.Threads = None,
+    checkpoint: Annotated[
+        Path | None,
+        text_option("--checkpoint", "DIR", "For work in progress. The default is DIR.checkpoint."),
+    ] = None,
+    json: options.Json = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Estimate parameters from a case file, and write a report.
+
+    If it is stopped, the same command goes on from where it was.
+    """
+    from kermack.inference.checkpoints import Checkpoint
+    from kermack.inference.review import review
+    from kermack.inference.storage import check_destination, save_fit
+    from kermack.inference.verdicts import as_report
+    from kermack.model import load
+    from kermack.plots.fit_report import report_page
+
+    loaded, table = load(model), reading.read(data)
+    if output:
+        output = output.expanduser()
+        check_destination(output)
+        # Beside the folder, which is written whole at the end.
+        checkpoint = checkpoint or Path(f"{output}.checkpoint")
+        if checkpoint.expanduser().resolve().is_relative_to(output.resolve()):
+            raise DataError(f"--checkpoint {checkpoint} is within -o {output}. Put it elsewhere.")
+    fit = _fitted(
+        loaded, table, checkpoint and checkpoint.expanduser(),
+        estimate=items(*estimate) if estimate else None, algorithm=algorithm,
+        parameters=assignments(changes), method=method, seed=seed, scenario=scenario, until=until,
+        period=period, dt=dt, tolerance=tolerance, max_events=max_events, threads=threads,
+        starts=starts, iterations=iterations, particles=particles, chains=chains, warmup=warmup,
+        replicates=replicates, profile=False if no_profile else None,
+    )  # fmt: skip
+    if output:
+        save_fit(fit, output)  # whatever becomes of the report
+    found = review(fit, threads=threads)
+    if output:
+        save_fit(fit, output, {REPORT: report_page(found, source=data.name).encode()})
+    if checkpoint:
+        Checkpoint(checkpoint.expanduser()).remove()
+    if json:
+        say_json(as_report(found) | {"report": output and output / REPORT})
+    else:
+        _say(found)
+    notice(f"Wrote {output}. Open {output / REPORT}" if output else "Add -o DIR for a report.")
+
+
+def _fitted(model: Model, table: pd.DataFrame, checkpoint: Path | None, **given: Any) -> Fit:
+    from kermack.ensemble.progress import progress_bar
+    from kermack.inference.checkpoints import Checkpoint
+    from kermack.inference.fitting import fit
+
+    resumed, begun, logged = bool(checkpoint and checkpoint.exists()), False, time.monotonic()
+    show = warnings.showwarning
+
+    def before_the_work(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        """Later warnings are the fit's notes, which are printed with its result."""
+        if not (begun and category is KermackWarning):
+            show(message, category, *rest, **more)
+
+    def progress(share: float) -> None:
+        nonlocal begun, logged
+        if resumed and not begun:
+            notice(f"Resuming from {checkpoint}")
+        begun = True
+        bar(share)
+        if not sys.stderr.isatty() and time.monotonic() - logged > _LOG_EVERY:
+            notice(f"Fitting: {share:.0%}")
+            logged = time.monotonic()
+
+    try:
+        with progress_bar("Fitting", None) as bar, warnings.catch_warnings():
+            warnings.showwarning = before_the_work  # type: ignore[assignment]
+            return fit(model, table, checkpoint=checkpoint, progress=progress, **given)
+    except KeyboardInterrupt:
+        if checkpoint and checkpoint.exists():
+            notice(f"Stopped. The same command resumes from {checkpoint}")
+        raise
+    except KermackError:
+        # It would only fail again, and it would stand in the way of the mended command.
+        if checkpoint and not resumed and checkpoint.is_dir():
+            Checkpoint(checkpoint).remove()
+        raise
+
+
+def _say(found: Review) -> None:
+    from kermack.inference.verdicts import comparison, estimate_rows, method_line, verdicts
+
+    say(found.fit.model.name)
+    say(method_line(found))
+    for line in ["", *(x.text for x in verdicts(found)), ""]:
+        say(line)
+    say_table(estimate_rows(found))
+    for line in ["", *comparison(found)]:
+        say(line)
+    for line in ["", *(f"Note: {x}" for x in found.fit.notes)] if found.fit.notes else ():
+        say(line)

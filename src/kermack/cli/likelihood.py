@@ -1,0 +1,131 @@
+"""`kermack likelihood`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from kermack.cli import options
+from kermack.cli.options import assignments, text_option
+from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.reading import Reading, with_reading
+
+if TYPE_CHECKING:
+    from kermack.inference.health import Checkup
+    from kermack.inference.likelihood import Likelihood
+
+Data = Annotated[Path, Argument(metavar="DATA", help="A case file.")]
+Period = Annotated[
+    str | None, text_option("--period", "TIME", "The time that one report counts over.")
+]
+Until = Annotated[str | None, text_option("--until", "TIME", "Leave out later observations.")]
+Particles = Annotated[int | None, text_option("--particles", "N", "The size of each filter.")]
+
+_HARDEST = 5
+
+
+@with_reading
+def command(
+    model: options.ModelName,
+    data: Data,
+    particles: Particles = None,
+    replicates: Annotated[
+        int | None,
+        Option("-n", "--replicates", metavar="N", help="How many filters.", show_default=False),
+    ] = None,
+    seed: options.Seed = None,
+    changes: options.Set = None,
+    method: options.Method = None,
+    algorithm: Annotated[
+        str | None, text_option("--algorithm", "NAME", "particle-filter, master-equation or ode.")
+    ] = None,
+    scenario: options.Scenario = None,
+    until: Until = None,
+    period: Period = None,
+    dt: options.Dt = None,
+    tolerance: options.Tolerance = None,
+    max_events: options.MaxEvents = None,
+    threads: options.Threads = None,
+    every_row: Annotated[
+        bool, Option("--all", help="List every observation, and not just the hardest.")
+    ] = False,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Find how probable a case file is under a model."""
+    import kermack as km
+    from kermack.inference.health import checkup
+    from kermack.plots.style import check_figure_path
+
+    if plot:
+        check_figure_path(plot)
+    given: dict[str, Any] = {
+        "particles": particles, "replicates": replicates, "max_events": max_events,
+    }  # fmt: skip
+    result = km.likelihood(
+        km.load(model), reading.read(data), seed=seed, parameters=assignments(changes),
+        method=method, scenario=scenario, until=until, period=period, dt=dt, tolerance=tolerance,
+        algorithm=algorithm, threads=threads,
+        **{name: x for name, x in given.items() if x is not None},
+    )  # fmt: skip
+    if plot:
+        km.plot_likelihood(result, file=plot)
+        notice(f"Wrote {plot}")
+    report = _report(result, checkup(result))
+    if json:
+        say_json(report)
+    else:
+        _say(report, every_row=every_row)
+
+
+def _report(result: Likelihood, health: Checkup) -> dict[str, Any]:
+    import numpy as np
+
+    about = result.diagnostics
+    columns: dict[str, Any] = {"time": about["time"].values}
+    if "date" in about.coords:
+        columns["date"] = np.datetime_as_string(about["date"].values, "auto")
+    columns["conditional_loglik"] = health.logliks
+    report = {x: about.attrs.get(x) for x in ("name", "method", "algorithm", "approximation", "dt")}
+    report |= {"loglik": result.loglik, "se": result.se, "possible": result.loglik > -np.inf}
+    if health.ess is not None:
+        columns |= {"ess": np.median(health.ess, axis=0), "least_ess": health.ess.min(axis=0)}
+        report |= {"particles": health.particles, "replicates": len(health.ess)}
+        report |= {"seed": about.attrs["seed"]}
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return report | {"notes": result.notes, "observations": rows}
+
+
+def _say(report: dict[str, Any], *, every_row: bool) -> None:
+    rows, how = report["observations"], "no particles needed"
+    if "particles" in report:
+        filters = f"{report['replicates']:,} filter{'s' * (report['replicates'] > 1)}"
+        how = f"{filters} of {report['particles']:,} particles, seed {report['seed']}"
+    say(report["name"])
+    say(f"Method {report['method']}, {len(rows):,} observation times, {how}")
+    if report["approximation"]:
+        step = f" (step {number(report['dt'])})" if report["dt"] else ""
+        say(f"Approximation: {report['approximation']}{step}")
+    error = f", standard error {report['se']:.2g}" if report["se"] > 0 else ""
+    if report.get("replicates") == 1:
+        error = ". A standard error takes -n 2 or more"
+    say(f"\nLog-likelihood {report['loglik']:.2f}{error}\n")
+    if not every_row and len(rows) > _HARDEST:
+        rows = sorted(rows, key=lambda x: (x.get("ess", 0), x["conditional_loglik"]))[:_HARDEST]
+        say(f"The {_HARDEST} hardest observations (--all lists every one)")
+    clock = "date" if "date" in rows[0] else "time"
+    sizes = {"ess": "effective particles", "least_ess": "in the worst filter"}
+    sizes = sizes if "particles" in report else {}
+    cells = [
+        [
+            row["date"] if clock == "date" else f"{row['time']:.10g}",
+            f"{row['conditional_loglik']:.2f}",
+            *(f"{row[x]:,.0f}" for x in sizes),
+        ]
+        for row in rows
+    ]
+    say_table([[clock, "log-likelihood", *sizes.values()], *cells])

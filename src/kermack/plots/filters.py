@@ -1,0 +1,102 @@
+"""A particle filter's health, observation by observation."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import ModelError
+from kermack.inference.health import Checkup, checkup
+from kermack.inference.likelihood import Likelihood
+from kermack.model.timing import Timing
+from kermack.plots import style
+from kermack.plots.axes import label_axes, label_dates
+from kermack.plots.overlay import positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_STATES = 6
+
+
+def plot_likelihood(result: Likelihood, *, file: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw each observation's log-likelihood and effective sample size, and the filtered states.
+
+    Args:
+        result: A result of `likelihood`.
+        file: Where to save the figure: a .png, .svg or .pdf.
+    """
+    if not isinstance(result, Likelihood):
+        raise ModelError(
+            f"plot_likelihood takes a result of likelihood, but found {type(result).__name__}."
+        )
+    health, about = checkup(result), result.diagnostics
+    names, x = [str(name) for name in result.filtered][:_MOST_STATES], positions(about)
+    count = 1 + (health.ess is not None) + len(names)
+    across = 2 if count <= 4 else 3
+    rows = -(-count // across)
+    figure, panels = style.new_figure(rows, across, size=(4.2 * across, 1.2 + 2.5 * rows))
+    spare = iter(panels)
+    draw_logliks(
+        panel := next(spare),
+        x,
+        health.logliks,
+        "all filters pooled" if health.ess is not None else "model",
+    )
+    label_axes(panel, about, "Conditional log-likelihood", log=False)
+    if health.ess is not None:
+        draw_ess(panel := next(spare), x, health)
+        label_axes(panel, about, "Effective sample size", log=True)
+    for name, panel in zip(names, spare, strict=False):
+        mean, sd = result.filtered[name].values.reshape(2, len(x), -1)
+        hue, single = style.color(name), mean.shape[1] == 1
+        panel.plot(x, mean.sum(axis=1), color=hue, label="mean" if single else "mean of the total")
+        if single and np.nan_to_num(sd).any():  # strata covary, so their sds give none for a total
+            low = np.maximum(mean - 2 * sd, np.minimum(mean, 0))
+            high = mean + 2 * sd
+            panel.fill_between(x, *low.T, *high.T, color=hue, alpha=0.2, lw=0, label="± 2 sd")
+        label_axes(panel, about, f"{name}, given the data so far", log=False)
+    for panel in spare:
+        panel.remove()
+    for panel in figure.axes:
+        legend_above(panel)
+    error = f", standard error {result.se:.2g}" if result.se > 0 else ""
+    figure.suptitle(
+        style.literal(f"{about.attrs['name']}: log-likelihood {result.loglik:.2f}{error}")
+    )
+    if file is not None:
+        style.save_figure(figure, file)
+    return figure
+
+
+def draw_logliks(panel: Axes, x: Any, logliks: Any, label: str) -> None:
+    panel.plot(x, logliks, "o-", markersize=2.5, linewidth=1, label=label)
+    if len(lost := x[logliks == -np.inf]):
+        edge: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+        panel.plot(lost, [0] * len(lost), "x", color=style.PALETTE[1], label="impossible", **edge)
+
+
+def draw_ess(panel: Axes, x: Any, health: Checkup) -> None:
+    assert health.ess is not None
+    ess = np.maximum(health.ess, 1)
+    panel.plot(x, np.median(ess, axis=0), "o-", markersize=2.5, linewidth=1, label="median")
+    panel.fill_between(x, ess.min(axis=0), ess.max(axis=0), alpha=0.2, lw=0, label="range")
+    panel.axhline(health.particles, color=style.INK, lw=0.8, ls="--", label="particles")
+    panel.set_ylim(0.8, 1.6 * health.particles)
+
+
+def legend_above(panel: Axes) -> None:
+    panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+
+
+def on_clock(panel: Axes, times: Any, time: Timing) -> Any:
+    """Labels the horizontal axis, and returns where the times stand on it."""
+    panel.margins(x=0.01)
+    if time.origin is None:
+        panel.set_xlabel(style.time_label(time.unit))
+        return times
+    label_dates(panel)
+    return time.to_dates(times)

@@ -1,0 +1,191 @@
+"""The report on a fit, as one HTML page."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+from kermack.ensemble.progress import Progress
+from kermack.inference import verdicts
+from kermack.inference.benchmark import Benchmark
+from kermack.inference.predictions import DRAWS
+from kermack.inference.result import Fit
+from kermack.inference.review import Review, review
+from kermack.inference.verdicts import aic, figure_text
+from kermack.plots import fits, page, searches
+from kermack.plots.page import Content, figure, paragraph, section, table
+from kermack.tables import check_writable
+
+_INTERVALS = {
+    "least-squares": "The intervals take the errors to be normal, independent and alike in size.",
+    "mle": "The intervals hold the values whose likelihood is not significantly below the best.",
+    "if2": "The intervals come from the likelihood, widened for the filter's Monte Carlo error.",
+    "pmcmc": "The intervals hold the central 95% of the posterior, and depend on the priors.",
+}
+
+
+def report_fit(fit: Fit, file: str | os.PathLike[str], *, progress: Progress = None) -> None:
+    """Write the report that `kermack fit` writes: one HTML file, which opens offline.
+
+    Args:
+        fit: A result of `fit` or `load_fit`.
+        file: Where to save it, as .html.
+    """
+    check_writable(file, page.PAGE_SUFFIXES)
+    page.save_page(report_page(review(fit, progress)), file)
+
+
+def report_page(found: Review, source: str = "") -> str:
+    """`source` names the data."""
+    notes = page.bullets(found.fit.notes)
+    return page.page(
+        found.fit.model.name + f", fitted to {source}" * bool(source),
+        paragraph(verdicts.method_line(found)),
+        *(page.callout(x.tone, x.text) for x in verdicts.verdicts(found)),
+        notes and page.callout("caution", "Before you use the result", notes),
+        section("Estimates", *_estimates(found)),
+        section("The data and the fitted model", *_bands(found)),
+        section("The worst-fitted reports", *_worst(found)),
+        section("Beside a benchmark", *_benchmark(found)),
+        section("Convergence", *_convergence(found.fit)),
+        section("What was fitted", *_inputs(found)),
+    )
+
+
+def _estimates(found: Review) -> Iterator[Content]:
+    spec, (header, *rows) = found.problem.network.spec, verdicts.estimate_rows(found)
+    declared, cells = {**spec.parameters, **spec.compartments}, []
+    for x, (name, value, interval, remark) in zip(found.space.unknowns, rows, strict=True):
+        span, about = f"{x.low:.6g} to {x.high:.6g}", declared.get(name.partition("[")[0].strip())
+        note = page.strong(f"{remark.capitalize()}. ") if remark else None
+        cells.append([name, value, interval, span, page.joined(note, about and about.doc)])
+    yield table([*header[:3], "range", ""], cells, numbers=[1, 2, 3])
+    rough = found.fit.statistics.get("intervals") == "curvature"
+    yield paragraph(
+        _INTERVALS.get(found.fit.algorithm),
+        " They are rough: no profiles were made, so they rest on the curvature at the top." * rough,
+        " They hold only if the model and its fixed values are right.",
+    )
+
+
+def _bands(found: Review) -> Iterator[Content]:
+    inside, count = verdicts.coverage(found)
+    filtered = found.columns[0].ahead is not None
+    if found.squares:
+        caption = "The fitted curve, with bands for normal errors of one size throughout."
+    elif filtered:
+        caption = (
+            "Left: reports from runs that never see the data. Where outbreaks can die out or shift "
+            "in time, these bands are wide and their median is low. Right: each report as a "
+            "particle filter predicts it from the earlier ones."
+        )
+    else:
+        caption = "Reports drawn about the fitted path."
+    caption += " The parameters are held at the estimates."
+    if len(found.columns) > fits.MOST_COLUMNS:
+        caption += (
+            f" Only the first {fits.MOST_COLUMNS} of {len(found.columns):,} columns are drawn."
+        )
+    summary = f"{inside:,} of {count:,} reports lie in the 95% band{' one step ahead' * filtered}."
+    yield figure(fits.bands_figure(found), f"Reports over time, with bands. {summary}", caption)
+    yield paragraph(summary)
+
+
+def _worst(found: Review) -> Iterator[Content]:
+    time, least = found.problem.network.spec.time, 2 / DRAWS
+    rows = [
+        [
+            f"{x['time']:.10g}" if time.origin is None else _date(str(time.to_dates(x["time"]))),
+            x["column"],
+            *(figure_text(x[key]) for key in ("reported", "median")),
+            f"{figure_text(x['low'])} to {figure_text(x['high'])}",
+            f"under {least:g}" if x["chance"] < least else figure_text(x["chance"], 2),
+        ]
+        for x in found.worst(verdicts.WORST)
+    ]
+    clock = "date" if time.origin else time.unit or "time"
+    header = [clock, "column", "reported", "predicted", "95% band", "chance"]
+    yield table(header, rows, numbers=range(2, 6))
+    count = verdicts.coverage(found)[1]
+    yield paragraph(
+        f"The chance is that of a report at least so far out, on either side. Among {count:,} "
+        f"reports, the smallest under a right model is about {1 / (count + 1):.1g}. One far below "
+        "that points to a fault in the data, such as a backlog, or to something the model lacks."
+    )
+
+
+def _date(moment: str) -> str:
+    return moment.removesuffix("T00:00:00").replace("T", " ")
+
+
+def _benchmark(found: Review) -> Iterator[Content]:
+    fit, rival = found.fit, found.benchmark
+    scores = [("This model", fit.loglik, fit.se, found.parameters)]
+    if isinstance(rival, Benchmark):
+        scores.append(("Benchmark", rival.loglik, 0, rival.parameters))
+    rows = [
+        [name, f"{x:.2f}", f"{se:.2g}" if se > 0 else "-", str(count), f"{aic(x, count):.1f}"]
+        for name, x, se, count in scores
+    ]
+    header = ["", "log-likelihood", "standard error", "parameters", "AIC"]
+    yield table(header, rows, numbers=range(1, 5))
+    if isinstance(rival, str):
+        yield paragraph(f"There is no benchmark, because {rival}.")
+    else:
+        yield paragraph(
+            "The benchmark knows no epidemiology. It predicts each report from the one before, "
+            f"with {' or '.join(rival.laws)} errors, and is fitted to the same reports. The lower "
+            "AIC is the better fit. A model that loses by much misses some pattern in the data."
+        )
+    if found.squares:
+        yield paragraph(
+            "Least squares is scored as if its errors were normal. The residual sum of squares is "
+            f"{figure_text(fit.statistics['rss'], 6)}."
+        )
+    yield figure(
+        fits.likelihood_figure(found),
+        "The log-likelihood of each report over time.",
+        "Each time's share of the log-likelihood. A dip marks a report that came as a surprise.",
+    )
+
+
+def _convergence(fit: Fit) -> Iterator[Content]:
+    if len(fit.estimates) > searches.MOST_PARAMETERS:
+        yield paragraph(f"The figures show the first {searches.MOST_PARAMETERS} parameters.")
+    if mixing := verdicts.mixing(fit):
+        rows = [
+            [name, f"{x['r_hat']:.3f}", f"{x['bulk_size']:,.0f}", f"{x['tail_size']:,.0f}"]
+            for name, x in mixing.items()
+        ]
+        header = ["parameter", "R-hat", "effective draws", "in the tails"]
+        yield table(header, rows, numbers=[1, 2, 3])
+    if fit.posterior is not None:
+        yield figure(
+            searches.chains_figure(fit, fit.posterior),
+            "Each parameter's draws in order, and their histogram, by chain.",
+            "Chains that have mixed overlap and show no trend. Their R-hat is then close to 1.",
+        )
+    elif fit.traces is not None:
+        yield figure(
+            searches.traces_figure(fit, fit.traces),
+            "The log-likelihood and each parameter by iteration, for each search.",
+            "Several searches should reach the same height. If they do so at different values of "
+            "a parameter, the data say little about it.",
+        )
+    if fit.profiles is not None:
+        yield figure(
+            searches.profiles_figure(fit, fit.profiles),
+            "Each parameter's profile likelihood, with its estimate and interval.",
+            "Profiles: the best log-likelihood with one parameter held. A flat one means that the "
+            "data do not identify it.",
+        )
+
+
+def _inputs(found: Review) -> Iterator[Content]:
+    fit, time = found.fit, found.problem.network.spec.time
+    first, last = found.problem.schedule.times[found.problem.schedule.observed][[0, -1]]
+    yield paragraph(f"The reports run from {time.describe(first)} to {time.describe(last)}.")
+    yield page.bullets(found.notices)
+    given = (f"{k} = {x!r}" for k, x in fit.options.items() if x not in (None, {}))
+    yield page.folded("The options", page.code("\n".join(given)))
+    yield page.folded("The model", page.code(fit.model.text)) if fit.model.text else None

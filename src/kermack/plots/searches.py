@@ -1,0 +1,117 @@
+"""Figures of how a fit got to its estimates: searches, profiles and chains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.inference.result import Fit
+from kermack.plots import style
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_PARAMETERS, WIDTH = 17, 9.6
+
+_ESTIMATE: dict[str, Any] = {"color": style.INK, "ls": "--", "lw": 1, "label": "estimate"}
+_INTERVAL: dict[str, Any] = {"color": style.INK, "alpha": 0.1, "lw": 0, "label": "95% interval"}
+_DEPTH = 10  # of log-likelihood: what lies lower would flatten the top of a profile
+
+
+def traces_figure(fit: Fit, traces: xr.Dataset) -> Figure:
+    names = _names(fit)
+    figure, panels = _grid(1 + len(names))
+    logliks = traces["loglik"].transpose("iteration", "start").values
+    values = (traces["value"].sel(parameter=x).transpose("iteration", "start") for x in names)
+    lines = [logliks, *(x.values for x in values)]
+    tops = [fit.loglik, *(fit.estimates[x] for x in names)]
+    for panel, name, y, top in zip(panels, ["Log-likelihood", *names], lines, tops, strict=True):
+        panel.plot(y, ".-", lw=0.9, ms=1.5)[0].set_label("a search (one color each)")
+        panel.axhline(top, **_ESTIMATE)
+        panel.set(xlabel="Iteration", ylabel=style.literal(name))
+        panel.locator_params(axis="x", integer=True)
+        if y is not logliks and _far_apart(y):
+            panel.set_yscale("log")
+            panel.yaxis.set_major_formatter("{x:g}")
+    if len(finite := logliks[np.isfinite(logliks)]) and math.isfinite(fit.loglik):
+        high = max(finite.max(), fit.loglik)
+        depth = np.clip(high - np.quantile(finite, 0.2), _DEPTH, 20 * _DEPTH)
+        panels[0].set_ylim(high - depth, high + depth / 12)
+    return _with_key(figure, panels[0])
+
+
+def profiles_figure(fit: Fit, profiles: xr.Dataset) -> Figure:
+    names = [x for x in _names(fit) if x in profiles["parameter"].values]
+    figure, panels = _grid(len(names))
+    for panel, name in zip(panels, names, strict=True):
+        x, y = (profiles[key].sel(parameter=name).values for key in ("value", "loglik"))
+        shown = y > np.max(y, initial=-math.inf, where=np.isfinite(y)) - 3 * _DEPTH
+        x, y = x[shown], y[shown]
+        panel.plot(x, y, "o" if fit.se else "o-", ms=3.5, lw=1, label="best fit at this value")
+        if _far_apart(x):
+            panel.set_xscale("log")
+            panel.xaxis.set_major_formatter("{x:g}")
+        else:
+            panel.locator_params(axis="x", nbins=4)
+        if len(y) and np.ptp(y) < 2:  # a flat profile must look flat
+            panel.set_ylim(y.max() - 2.2, y.max() + 0.3)
+        _mark(panel, fit, name)
+        panel.set_ylabel("Log-likelihood")
+        panel.ticklabel_format(axis="y", useOffset=False)
+    return _with_key(figure, panels[0])
+
+
+def chains_figure(fit: Fit, posterior: xr.Dataset) -> Figure:
+    names = _names(fit)
+    figure, panels = style.new_figure(
+        len(names), 2, size=(WIDTH, 0.6 + 1.7 * len(names)), width_ratios=[2, 1]
+    )
+    for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
+        draws = posterior[name].transpose("draw", "chain").values
+        left.plot(draws, lw=0.5, alpha=0.8)
+        left.set(xlabel="Draw", ylabel=style.literal(name))
+        left.margins(x=0.01)
+        edges = np.histogram_bin_edges(draws, 30 if np.ptp(draws) > 1e-9 * abs(draws).max() else 1)
+        for number, chain in enumerate(draws.T):
+            label = "" if number else "a chain (one color each)"
+            right.stairs(np.histogram(chain, edges)[0], edges, label=label)
+        _mark(right, fit, name)
+        right.set_ylabel("Draws")
+        right.locator_params(axis="x", nbins=4)
+    return _with_key(figure, panels[1])
+
+
+def _names(fit: Fit) -> Sequence[str]:
+    return list(fit.estimates)[:MOST_PARAMETERS]
+
+
+def _grid(count: int) -> tuple[Figure, list[Axes]]:
+    across = 2 if count in (1, 2, 4) else 3
+    rows = math.ceil(count / across)
+    figure, panels = style.new_figure(rows, across, size=(WIDTH, 0.6 + 2.3 * rows))
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def _mark(panel: Axes, fit: Fit, name: str) -> None:
+    panel.axvline(fit.estimates[name], **_ESTIMATE)
+    limits = panel.get_xlim()
+    panel.axvspan(*np.clip(fit.intervals[name], *limits), **_INTERVAL)
+    panel.set(xlim=limits, xlabel=style.literal(name))
+
+
+def _with_key(figure: Figure, panel: Axes) -> Figure:
+    entries = panel.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _far_apart(values: Any) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool(len(finite) and finite.min() > 0 and finite.max() > 30 * finite.min())
