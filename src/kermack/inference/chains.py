@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import log_expit
 
 from kermack.inference.checkpoints import State
 from kermack.inference.job import Job
 from kermack.inference.proposal import Proposal, learn
+from kermack.inference.straight import Straight
 from kermack.inference.tasks import Steps, Workers
 from kermack.inference.trials import enough, filtered, new_seed, noise
 from kermack.model.nodes import Floats
@@ -29,25 +29,33 @@ _HOPELESS = 10  # log density below the best chain's, besides 1 for each unknown
 
 @dataclass(frozen=True)
 class Sampler:
-    """`flat` replaces the model's priors by one that is flat on the box scale."""
-
+    target: Straight
     proposal: Proposal
     particles: int
-    flat: bool = False
     scale: float = 1
     jumps: bool = False
     adapts: bool = True
 
+    @classmethod
+    def about(cls, target: Straight, free: Floats, widths: Floats, particles: int) -> Sampler:
+        """A first one, from a good point and the likelihood's widths on the free scale."""
+        spans = target.from_free(free + widths) - target.from_free(free - widths)
+        stride = np.diag(np.maximum(spans / 2, 1e-12))
+        return cls(target, Proposal(stride, target.from_free(free)[None], stride[None]), particles)
+
+    def free(self, point: Floats) -> Floats:
+        return self.target.space.to_free(self.target.natural(point))
+
 
 @dataclass(frozen=True)
 class Chain:
-    """By iteration: points on the free scale, their likelihoods and priors, and whether it moved."""
+    """By iteration: points on the straight scale, their log densities, and whether it moved."""
 
     points: Floats
     logliks: Floats
     priors: Floats
     moved: Floats
-    scale: float = 1
+    scale: float = field(default=1, kw_only=True)
 
     @classmethod
     def at(cls, point: Floats) -> Chain:
@@ -61,7 +69,7 @@ def advance(
     """The next stretch of each chain."""
     tasks = [(sampler, x.points[-1], x.logliks[-1], length, new_seed(random)) for x in chains]
     return [
-        Chain(x["rows"][:, 3:], *x["rows"].T[:3], float(x["scale"]))
+        Chain(x["rows"][:, 3:], *x["rows"].T[:3], scale=float(x["scale"]))
         for x in workers.map(phase, _stretch, job, tasks)
     ]
 
@@ -76,18 +84,18 @@ def _stretch(
         rows[:done] = saved["rows"]
         point, loglik = rows[done - 1, 3:], rows[done - 1, 0]
     elif sampler.adapts:  # a lucky filter must not hold up the warm-up
-        loglik = yield from filtered(job, point, sampler.particles, [seed, length], 0)
-    prior = _log_prior(job, sampler, point)
+        loglik = yield from filtered(job, sampler.free(point), sampler.particles, [seed, length], 0)
+    prior = sampler.target.log_prior(point)
     for turn in range(done, length):
         random = np.random.default_rng([seed, turn])
         if jump := sampler.jumps and random.random() < 0.5:
             new, back = sampler.proposal.jump(point, random)
         else:
             new, back = sampler.proposal.step(point, scale, random), 0
-        new_prior, new_loglik = _log_prior(job, sampler, new), -math.inf
+        new_prior, new_loglik = sampler.target.log_prior(new), -math.inf
         if new_prior > -math.inf:
             new_loglik = yield from filtered(
-                job, new, sampler.particles, [seed, turn], turn / length
+                job, sampler.free(new), sampler.particles, [seed, turn], turn / length
             )
         lost = loglik + prior == -math.inf
         if moved := new_loglik + new_prior + back > loglik + prior - random.exponential():
@@ -98,26 +106,26 @@ def _stretch(
         yield (turn + 1) / length, {"rows": rows[: turn + 1], "scale": scale}
 
 
-def _log_prior(job: Job, sampler: Sampler, free: Floats) -> float:
-    if sampler.flat:
-        return float((log_expit(free) + log_expit(-free)) @ job.space.bounded)
-    return float(job.space.log_free_prior(free))
-
-
 def warm_up(
     job: Job, workers: Workers, sampler: Sampler, starts: Floats, length: int, tune: bool,
     random: np.random.Generator,
 ) -> tuple[Sampler, list[Chain]]:  # fmt: skip
     """A sampler that no longer adapts, and chains to go on from. `tune` picks the particles.
 
-    After each window the chains pool their draws for the next proposal.
+    `starts` are on the free scale. After each window the chains pool their draws to learn from.
     """
-    chains, earlier = [Chain.at(x) for x in starts], np.empty((0, len(job.space)))
+    chains, earlier = (
+        [Chain.at(x) for x in sampler.target.from_free(starts)],
+        np.empty((0, len(job.space))),
+    )
     edges = np.cumsum([0, *_WINDOWS])
     for window, share in enumerate(_WINDOWS):
         middle = edges[window] + 0.05 * share
         if tune:
-            points, part = np.array([x.points[-1] for x in chains]), (edges[window], middle)
+            points, part = (
+                sampler.free(np.array([x.points[-1] for x in chains])),
+                (edges[window], middle),
+            )
             now = sampler.particles
             found = noise(job, workers.during(*part), f"pilot{window}", points, now, random)
             least = max(FEWEST_PARTICLES, now // 2)
@@ -134,6 +142,13 @@ def warm_up(
         sampler = replace(sampler, proposal=proposal, scale=scale if window > 1 else 1, jumps=True)
         earlier = latest if window > 1 else earlier
     return replace(sampler, adapts=False), chains
+
+
+def relearned(sampler: Sampler, chains: Sequence[Chain]) -> Sampler:
+    """With jumps that cover these chains, which thereby become part of the warm-up."""
+    stride = sampler.proposal.stride
+    proposal = learn(np.concatenate([x.points for x in chains]), stride @ stride.T)
+    return replace(sampler, proposal=replace(proposal, stride=stride))
 
 
 def _without_stragglers(chains: Sequence[Chain]) -> list[Chain]:

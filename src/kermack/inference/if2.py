@@ -14,9 +14,9 @@ from kermack.inference.filtering import log_mean_exp
 from kermack.inference.if2_profiles import Profile, profiles
 from kermack.inference.iterated import Climb, climb_all, cooling, explore, widths
 from kermack.inference.job import Job
-from kermack.inference.proposal import first_guess
 from kermack.inference.result import Findings, draws_of
 from kermack.inference.space import Space
+from kermack.inference.straight import Straight
 from kermack.inference.tasks import Workers
 from kermack.inference.trials import enough, final_score, impossible, noise, replicated
 from kermack.model.nodes import Floats
@@ -88,7 +88,10 @@ def run(job: Job, workers: Workers) -> Findings:
         intervals=intervals, loglik=loglik, se=se, converged=converged, notes=tuple(notes),
         draws=draws_of(space, draws), traces=_traces(space, search.history),
         profiles=_profiles(space, found) if found else None,
-        statistics={"particles": particles, "likelihood": "particle-filter", "intervals": "profile" if found else "sample"},
+        statistics={
+            "particles": particles, "likelihood": "particle-filter",
+            "intervals": "profile" if found else "sample",
+        },
     )  # fmt: skip
 
 
@@ -156,14 +159,15 @@ def _verdict(search: _Search, alone: bool = True) -> list[str]:
 def _draws(job: Job, workers: Workers, search: _Search, random: np.random.Generator) -> Floats:
     """Natural points in proportion to their likelihood, from short chains about the maximum."""
     near = [x.end for x in search.leaders if x.score >= search.leaders[0].score - search.slack]
-    fewer = enough(search.particles, search.noise, 1, 1, search.particles)
-    sampler = chains.Sampler(first_guess(near[0], search.widths), fewer, flat=True)
-    starts, length = np.resize(near, (4, len(job.space))), 8 * job.options["iterations"]
+    fewer = enough(search.particles, search.noise, 1, 100, search.particles)
+    target = Straight(job.space, flat=True)
+    sampler = chains.Sampler.about(target, near[0], search.widths, fewer)
+    starts, length = np.resize(near, (4, len(job.space))), 6 * job.options["iterations"]
     sampler, found = chains.warm_up(
         job, workers.during(0, 0.5), sampler, starts, length, False, random
     )
     found = chains.advance(job, workers.during(0.5, 1), "draws", sampler, found, length, random)
-    return job.space.from_free(np.concatenate([x.points for x in found]))
+    return target.natural(np.concatenate([x.points for x in found]))
 
 
 def _open_ends(space: Space, found: list[Profile]) -> list[str]:

@@ -42,7 +42,9 @@ def roles(job: Job) -> Roles:
     actions = [x for event in network.events for x, _ in event.actions]
     held = [x.target for x in actions if isinstance(x, Assignment)]
     timed = [x.due for x in network.events if x.due is not None]
-    read = [x.rate for x in network.flows] + [x.sd for x in network.noises]
+    read = [x.rate for x in network.flows] + [
+        y for x in network.noises for y in x.arguments.values()
+    ]
     free = _sources(network, read + [x.node for x in plan.outputs])
     free -= _sources(network, [*held, *timed])
     walks = np.array([x.array in free for x in job.space.unknowns])

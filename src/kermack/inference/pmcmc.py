@@ -8,19 +8,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from kermack.errors import ModelError, listing
-from kermack.inference.chains import FEWEST_PARTICLES, Chain, Sampler, advance, warm_up
+from kermack.inference.chains import FEWEST_PARTICLES, Chain, Sampler, advance, relearned, warm_up
 from kermack.inference.iterated import explore, starting_points, widths
 from kermack.inference.job import Job
 from kermack.inference.mixing import bulk_size, r_hat, tail_size
-from kermack.inference.proposal import first_guess
 from kermack.inference.result import Findings, draws_of
 from kermack.inference.space import Space
+from kermack.inference.straight import Straight
 from kermack.inference.tasks import Workers
 from kermack.inference.trials import final_score, impossible, noise, replicated
 from kermack.model.nodes import Floats
 
 _R_HAT, _SIZE = 1.01, 400  # as Vehtari and others (2021) advise
-_BLOCK, _MOST_BLOCKS = 1000, 6
+_BLOCK, _MOST_BLOCKS, _MOST_RETRIES = 1000, 8, 2
 _FEWEST_DRAWS = 10
 _PASSES, _SEARCH_PARTICLES, _SCATTERED = 20, 500, 200
 _UNINFORMED = 0.8  # of the prior, within the posterior's interval
@@ -51,24 +51,26 @@ def run(job: Job, workers: Workers) -> Findings:
         crew = workers.during(*part)
         chains = advance(job, crew, f"sample{block}", sampler, chains, length or _BLOCK, random)
         blocks.append(chains)
-        free = np.concatenate([[x.points for x in y] for y in blocks], axis=1)
-        natural = space.from_free(free)
+        natural = sampler.target.natural(np.hstack([[x.points for x in y] for y in blocks]))
         mixing = {
             key: {name: measure(natural[..., i]) for i, name in enumerate(space.names)}
             for key, measure in (("r_hat", r_hat), ("ess", bulk_size), ("ess_tail", tail_size))
         }
         if not (unmixed := _unmixed(space, mixing)):
             break
+        if not length and block < _MOST_RETRIES and not min(mixing["ess"].values()) > _SIZE / 2:
+            sampler, blocks = relearned(sampler, chains), []
     low, middle, high = np.quantile(natural, [0.025, 0.5, 0.975], axis=(0, 1))
     crew, point = workers.during(0.98, 1), space.to_free(middle)
     loglik, se, notes = final_score(job, crew, point, 10 * sampler.particles, random)
     logliks, axes = np.hstack([[x.logliks for x in y] for y in blocks]), ("chain", "draw")
     steps, pooled = ("start", "iteration", "parameter"), natural.reshape(-1, len(space))
+    notes += space.bound_notes(middle, 0.01) + _uninformed(space, space.to_free(pooled))
     return Findings(
         estimates=dict(zip(space.names, middle.tolist(), strict=True)),
         intervals={x: (float(low[i]), float(high[i])) for i, x in enumerate(space.names)},
         loglik=loglik, se=se, converged=not unmixed,
-        notes=(*unmixed, *notes, *space.bound_notes(middle, 0.01), *_uninformed(space, free)),
+        notes=(*unmixed, *notes),
         draws=draws_of(space, pooled[:: math.ceil(len(pooled) / 2000)]),
         traces=xr.Dataset(
             {"value": (steps, natural), "loglik": (steps[:2], logliks)}, {"parameter": space.names}
@@ -104,12 +106,13 @@ def _beginning(job: Job, workers: Workers, random: np.random.Generator) -> tuple
     best = points[order[0]]
     spread = noise(job, brief, "pilot", best[None], particles, random)
     scales = widths(job, brief, "widths", best, particles, spread, random)
-    return Sampler(first_guess(best, scales), particles), points[np.resize(order, count)]
+    sampler = Sampler.about(Straight(job.space), best, scales, particles)
+    return sampler, points[np.resize(order, count)]
 
 
 def _unmixed(space: Space, mixing: Mapping[str, Mapping[str, float]]) -> list[str]:
     hats = np.array(list(mixing["r_hat"].values()))
-    sizes = np.minimum(*(list(mixing[x].values()) for x in ("ess", "ess_tail")))
+    sizes = np.min([list(mixing[x].values()) for x in ("ess", "ess_tail")], axis=0)
     poor = [x for i, x in enumerate(space.unknowns) if not (hats[i] < _R_HAT and sizes[i] >= _SIZE)]
     if not poor:
         return []
@@ -128,7 +131,7 @@ def _unmixed(space: Space, mixing: Mapping[str, Mapping[str, float]]) -> list[st
 
 def _uninformed(space: Space, free: Floats) -> list[str]:
     notes = []
-    for unknown, draws in zip(space.unknowns, free.reshape(-1, len(space)).T, strict=True):
+    for unknown, draws in zip(space.unknowns, free.T, strict=True):
         low, high = np.quantile(draws, [0.025, 0.975])
         grid = low + (high - low) * np.linspace(-10, 11, 2101)
         logs = Space((unknown,)).log_free_prior(grid[:, None])

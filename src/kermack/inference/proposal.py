@@ -40,17 +40,13 @@ class Proposal:
 
     @cached_property
     def _inverses(self) -> tuple[Floats, Floats]:
-        return np.linalg.inv(self.roots), -np.linalg.slogdet(self.roots)[1]
+        return np.asarray(np.linalg.inv(self.roots), float), -np.linalg.slogdet(self.roots)[1]
 
     def _log_density(self, point: Floats) -> float:
         inverses, heights = self._inverses
         squares = ((inverses @ (point - self.centers)[..., None]) ** 2).sum(axis=(1, 2))
         logs = heights - (_FREEDOM + len(point)) / 2 * np.log1p(squares / _FREEDOM)
         return float(np.logaddexp.reduce(logs))
-
-
-def first_guess(point: Floats, widths: Floats) -> Proposal:
-    return Proposal(np.diag(widths), point[None], np.diag(widths)[None])
 
 
 def learn(draws: Floats, before: Floats) -> Proposal:
@@ -77,7 +73,7 @@ def _covariance(draws: Floats, before: Floats) -> Floats:
 
 
 def _parts(draws: Floats, count: int) -> list[Floats]:
-    """Slices of equal size, across the longest axis."""
-    centered = draws - draws.mean(axis=0)
+    """Slices of equal size, across the direction in which the parameters move together most."""
+    centered = (draws - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300)
     along = centered @ np.linalg.eigh(centered.T @ centered)[1][:, -1]
     return np.array_split(draws[np.argsort(along, kind="stable")], count)

@@ -94,7 +94,8 @@ def noise(
 
 def enough(particles: int, found: float, wanted: float, least: int, most: int) -> int:
     """The particles that bring the noise to `wanted`. Its variance falls as their number grows."""
-    return 100 * math.ceil(np.clip(particles * min((found / wanted) ** 2, 10), least, most) / 100)
+    needed = 100 * math.ceil(particles * min(found / wanted, 3) ** 2 / 100)
+    return min(max(needed, least), most)
 
 
 def final_score(
