@@ -1,6 +1,6 @@
 """How often the 95% intervals of if2 and pmcmc hold the truth, on simulated outbreaks.
 
-    python verification/stochastic_coverage.py [DATA_SETS] [SEED]
+    python verification/coverage_stochastic.py [DATA_SETS] [SEED]
 
 The truth is drawn from the priors, so a right posterior covers it exactly 95% of the time. Profile
 intervals do so approximately. It fails if a count is one that 95% gives less than once in 1,000.
