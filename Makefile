@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := arviz,sbml
+EXTRAS := arviz,explore,dask,sbml
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench browser
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
 
-test: .venv/.test
+test: browser
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/.lint
@@ -18,6 +18,10 @@ lint: .venv/.lint
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
+
+# The explorer's tests drive Chromium. This finds one, or installs one.
+browser: .venv/.test
+	$(BIN)/python tests/chromium.py
 
 # Each stamp file marks a finished step of the set-up. Dependency groups need pip 25.1.
 .venv/.pip:

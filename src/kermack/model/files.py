@@ -27,11 +27,13 @@ class Folder:
     """Where a model's files are, and what each `{ file = ... }` value has given.
 
     With no `path`, nothing is opened and `contents` must hold it all. Saved fits store `contents`,
-    so its keys and fields must never change.
+    so its keys and fields must never change. `admit` sees each file before it is opened, and may
+    refuse it with a DataError.
     """
 
     path: Path | None
     contents: dict[str, dict[str, Any]] = field(default_factory=dict)
+    admit: Callable[[Path], None] = lambda _: None
 
     def once(
         self, name: str, given: Mapping[str, Any], read: Callable[[], dict[str, Any]]
@@ -59,7 +61,9 @@ def _reading(
         else:
             options[key] = (as_flag if key in _FLAGS else as_text)(value, f"{place}.{key}")
     try:
-        yield (folder.path or Path()) / options.pop("file").replace("\\", "/"), options
+        path = (folder.path or Path()) / options.pop("file").replace("\\", "/")
+        folder.admit(path)
+        yield path, options
     except DataError as error:
         raise DataError(f"{place}: {error}") from None
 
