@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION, INDEX = "kermack fit", 1, "fit.json"
 _ARRAYS = ("draws", "traces", "profiles", "posterior")
+_GROUPS = {"posterior": "posterior"}  # where ArviZ looks
 
 
 def check_destination(path: str | os.PathLike[str]) -> list[str]:
@@ -53,7 +54,9 @@ def save_fit(
         for name in _ARRAYS:
             if (arrays := getattr(fit, name)) is not None:
                 escaped = {x: str(x).replace("%", "%25").replace("/", "%2F") for x in arrays}
-                arrays.rename_vars(escaped).to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
+                arrays.rename_vars(escaped).to_netcdf(
+                    folder / f"{name}.nc", group=_GROUPS.get(name), engine="h5netcdf"
+                )
         for name, content in (extras or {}).items():
             (folder / name).write_bytes(content)
         found = ("algorithm", "estimates", "intervals", "loglik", "se", "converged", "notes")
@@ -154,10 +157,19 @@ def _arrays(path: Path, digest: str) -> xr.Dataset:
     content = _read(path)
     if _digest(content) != digest:
         raise ValueError(f"{path.name} has changed since it was saved")
-    with h5py.File(io.BytesIO(content)) as file:  # HDF5 has three ways to point at other files
-        for name in file:
-            own = isinstance(file.get(name, getlink=True), h5py.HardLink)
-            if not own or file[name].external or file[name].is_virtual:
-                raise ValueError(f"{path.name} refers to other files")
-    arrays = xr.load_dataset(io.BytesIO(content), engine="h5netcdf")
+    with h5py.File(io.BytesIO(content)) as file:
+        if not _self_contained(file):
+            raise ValueError(f"{path.name} refers to other files")
+    arrays = xr.load_dataset(io.BytesIO(content), group=_GROUPS.get(path.stem), engine="h5netcdf")
     return arrays.rename_vars({x: unquote(str(x)) for x in arrays})
+
+
+def _self_contained(item: Any) -> bool:
+    """HDF5 has three ways to point at other files."""
+    import h5py
+
+    if isinstance(item, h5py.Dataset):
+        return not (item.external or item.is_virtual)
+    links = (item.get(name, getlink=True) for name in item)
+    own = all(isinstance(x, h5py.HardLink) for x in links)
+    return own and all(map(_self_contained, item.values()))
