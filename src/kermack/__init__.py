@@ -15,7 +15,11 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
+    from kermack.ensemble.summaries import summarize as summarize
     from kermack.inference.fitting import fit as fit
+    from kermack.inference.hub.scoring import mean_scores as mean_scores
+    from kermack.inference.hub.scoring import score as score
+    from kermack.inference.hub.validation import validate_submission as validate_submission
     from kermack.inference.likelihood import likelihood as likelihood
     from kermack.inference.storage import load_fit as load_fit
     from kermack.measures.hallmarks import hallmarks as hallmarks
@@ -57,6 +61,9 @@ _HOMES = {
     "hallmarks": "measures.hallmarks",
     "likelihood": "inference.likelihood",
     "fit": "inference.fitting",
+    "score": "inference.hub.scoring",
+    "mean_scores": "inference.hub.scoring",
+    "validate_submission": "inference.hub.validation",
     "load": "model",
     "load_fit": "inference.storage",
     "loads": "model",
@@ -72,6 +79,7 @@ _HOMES = {
     "simulate": "ensemble",
     "spectrum": "measures.spectrum",
     "spread": "measures.spread",
+    "summarize": "ensemble.summaries",
     "stationary": "theory.stationary",
 }
 

@@ -30,6 +30,8 @@ COMMANDS = (
     "distribution",
     "hallmarks",
     "spread",
+    "score",
+    "validate",
     "reproduce",
 )
 

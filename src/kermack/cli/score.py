@@ -1,0 +1,85 @@
+"""`kermack score`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from kermack.cli import options
+from kermack.cli.options import items, text_option
+from kermack.cli.printing import notice, say, say_json, say_table
+from kermack.errors import DataError
+
+Baseline = Annotated[
+    str | None,
+    text_option("--baseline", "MODEL", "For relative skill. The default has that in its name."),
+]
+
+
+def command(
+    forecasts: Annotated[
+        list[Path], Argument(metavar="FORECASTS...", help="Hubverse files, or folders of them.")
+    ],
+    truth: Annotated[
+        Path, Argument(metavar="TRUTH", help="Admissions, a time series or oracle output.")
+    ],
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="FILE", help="A row per forecast: .csv or .parquet."),
+    ] = None,
+    baseline: Baseline = None,
+    by: Annotated[
+        list[str] | None, text_option("--by", "A,B", "Split the means, as by horizon or location.")
+    ] = None,
+    target: Annotated[
+        str | None, text_option("--target", "NAME", "The target that TRUTH observes.")
+    ] = None,
+    horizons: Annotated[
+        str | None, text_option("--horizons", "0,1", "The default for the means is 0 and up.")
+    ] = None,
+    skip_faulty: Annotated[
+        bool, Option("--skip-faulty", help="Leave out crossing, duplicate or missing quantiles.")
+    ] = False,
+    json: options.Json = False,
+) -> None:
+    """Score a hub's forecasts: WIS, coverage, and skill relative to a baseline."""
+    from kermack.inference.hub.files import save_table
+    from kermack.inference.hub.forecasts import SUFFIXES
+    from kermack.inference.hub.scoring import mean_scores, score
+    from kermack.inference.hub.summaries import score_table
+    from kermack.tables import check_writable
+
+    if output:
+        check_writable(output, SUFFIXES)
+        if output.expanduser().resolve() in (x.expanduser().resolve() for x in (truth, *forecasts)):
+            raise DataError(f"-o {output} would overwrite an input. Name another file.")
+    scores = ahead = score(
+        forecasts, truth, baseline=baseline, target=target, horizons=_horizons(horizons),
+        skip_faulty=skip_faulty,
+    )  # fmt: skip
+    if horizons is None and "horizon" in scores:
+        past = scores["horizon"] < 0
+        if past.any() and not past.all():
+            ahead = scores[~past]
+            notice("The means leave out horizons below 0. To count them, use --horizons.")
+    means = mean_scores(ahead, by=items(*by or ()))
+    if output:
+        save_table(scores, output)
+        notice(f"Wrote {output}")
+    baseline = scores.attrs["baseline"]
+    if json:
+        dates = {x: means[x].astype(str) for x in means.columns if means[x].dtype.kind == "M"}
+        say_json({"baseline": baseline, "means": means.assign(**dates).to_dict("records")})
+        return
+    say_table(score_table(means))
+    relative = f" Relative scores are against {baseline}." if baseline else ""
+    say(f"\nLower WIS is better.{relative}")
+
+
+def _horizons(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(x) for x in items(text)]
+    except ValueError:
+        raise DataError(f"--horizons {text}: expected whole numbers, as in 0,1,2,3.") from None

@@ -1,0 +1,41 @@
+"""`kermack validate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from kermack.cli import options
+from kermack.cli.printing import say, say_json
+from kermack.errors import DataError
+
+
+def command(
+    forecasts: Annotated[
+        list[Path], Argument(metavar="FORECASTS...", help="Hubverse files, or folders of them.")
+    ],
+    tasks: Annotated[Path, Option("--tasks", metavar="FILE", help="The hub's tasks.json.")],
+    json: options.Json = False,
+) -> None:
+    """Check forecast files against the rules of a hub."""
+    from kermack.inference.hub.columns import counted
+    from kermack.inference.hub.forecasts import each_source
+    from kermack.inference.hub.schema import read_rounds
+    from kermack.inference.hub.validation import check
+
+    rounds, files = read_rounds(tasks), list(each_source(forecasts, "FORECASTS"))
+    errors = {}
+    for file in files:
+        try:
+            check(file, rounds)
+        except DataError as error:
+            errors[str(file)] = str(error)
+    if json:
+        say_json({"files": len(files), "errors": errors})
+    if errors:
+        tally = [f"{len(errors):,} of {len(files):,} files fail."] * (len(files) > 1)
+        raise DataError("\n".join([*errors.values(), *tally]))
+    if not json:
+        say(f"{counted(len(files), 'file')} checked against {tasks}: no rule is broken.")

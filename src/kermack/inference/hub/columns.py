@@ -1,0 +1,116 @@
+"""Gives the columns of a hub's tables their types, and names their rows in messages."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import DataError, listing
+from kermack.tables import Table, read_table
+from kermack.tables.cases.frames import table_of
+from kermack.tables.table import fold
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+OUTPUT = ("output_type", "output_type_id", "value")
+MODEL, FILE, ROW = "model_id", ".file", ".row"
+END_DATES = ("target_end_date", "target_date", "date")
+
+_ROW_NAMES = re.compile(r"column_\d+|unnamed:_\d+|\(index\)")
+_OPTION = re.compile(r"(?:,? or, if the year is last, set|\. Set) (?:dates|decimal) = .*")
+
+
+def open_table(source: Source, name: str) -> Table:
+    """`name` is what messages call a DataFrame."""
+    if isinstance(source, str | os.PathLike):
+        return read_table(source)
+    if not isinstance(source, pd.DataFrame):
+        raise DataError(f"{name} must be a file or a DataFrame, not a {type(source).__name__}.")
+    if source.empty:
+        raise DataError(f"{name}: the table has no rows.")
+    return replace(table_of(source), source=name)
+
+
+def positions(table: Table) -> dict[str, int]:
+    """Each column by its name as the hubverse spells it. Row numbers are left out."""
+    found: dict[str, int] = {}
+    for position, written in enumerate(table.names):
+        name = fold(written).replace(" ", "_")
+        if name in found:
+            raise DataError(f"{table.source}: two columns are named '{name}'. Remove one.")
+        if not _ROW_NAMES.fullmatch(name):
+            found[name] = position
+    return found
+
+
+def first_of(table: Table, choices: tuple[str, ...], what: str) -> str:
+    """The first of the names that the table has."""
+    present = positions(table)
+    for name in choices:
+        if name in present:
+            return name
+    raise DataError(
+        f"{table.source}: no column holds {what}. Name it {' or '.join(map(repr, choices))}. "
+        f"The columns are {listing(table.names)}."
+    )
+
+
+def only(table: Table, rows: Any) -> Table:
+    """The rows that a mask picks."""
+    return replace(table, cells=table.cells[rows], rows=table.rows[rows])
+
+
+def is_date(name: str) -> bool:
+    return name in ("date", "as_of") or name.endswith("_date")
+
+
+def typed(table: Table, name: str, position: int) -> Any:
+    """A task column: dates, a horizon, or else text, so that location 06 keeps its zero."""
+    if name == "horizon":
+        return numbers(table, position)
+    if is_date(name):
+        with _no_options("Write dates like 2024-01-06"):
+            return table.dates(position).astype("M8[D]").astype("M8[s]")
+    return np.array(table.text(position).tolist(), object)
+
+
+def numbers(table: Table, position: int) -> Any:
+    with _no_options("Write numbers like 1234.5"):
+        return table.numbers(position)
+
+
+@contextmanager
+def _no_options(mend: str) -> Iterator[None]:
+    """A hub's files have one spelling, so the reader's options for others are not offered."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(_OPTION.sub(f". {mend}.", str(error))) from None
+
+
+def shown(value: Any) -> str:
+    if pd.isna(value) or value == "":
+        return "NA"
+    if isinstance(value, pd.Timestamp):
+        return value.date().isoformat()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def described(task: Mapping[Any, Any] | pd.Series[Any]) -> str:
+    """Such as "location 06, horizon 1"."""
+    return ", ".join(f"{name} {shown(value)}" for name, value in task.items())
+
+
+def place(row: pd.Series[Any]) -> str:
+    return f"{row[FILE]}, row {row[ROW]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
