@@ -74,7 +74,7 @@ def plausible_points(surface: Surface, peak: Peak, random: np.random.Generator) 
     normals = random.standard_normal((200 * _PROPOSALS, size))
     points = peak.point + normals @ (_WIDER * axes * np.sqrt(abs(sizes))).T
     outside = ((points < low) | (points > high)).sum(axis=1)
-    kept = np.argsort(outside, kind="stable")[: _PROPOSALS * min(size, 3)]
+    kept = np.argsort(outside, kind="stable")[: _PROPOSALS * min(size, 2)]
     points = np.clip(points[kept], low, high)
     logs = np.array([surface(x)[0] for x in points]) + (normals[kept] ** 2).sum(axis=1) / 2
     if logs.max() == -math.inf:

@@ -9,7 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from kermack.engines.methods import choose_method
+from kermack.engines.step_size import pick_step
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import draw_seed, whole_number
 from kermack.ensemble.threads import thread_count
@@ -22,8 +25,9 @@ from kermack.inference.job import Job
 from kermack.inference.result import Fit
 from kermack.inference.tasks import Workers
 from kermack.model import Model, as_model, network_of
-from kermack.model.fields import as_list, as_text
-from kermack.model.overrides import plain
+from kermack.model.fields import as_list, as_table, as_text
+from kermack.model.network import Network
+from kermack.model.overrides import by_label, plain
 from kermack.tables import read_cases
 
 
@@ -62,14 +66,16 @@ def fit(
     The other options are those of `likelihood`.
     """
     model, crew = as_model(model), thread_count(threads)
-    given = {
+    given: dict[str, Any] = {
         "method": choose_method(network_of(model, scenario), method).name,
-        "parameters": parameters, "scenario": scenario, "until": until, "period": period,
+        "scenario": scenario, "until": until, "period": period,
         "dt": dt, "tolerance": tolerance, "max_events": max_events,
         "seed": draw_seed() if seed is None else whole_number(seed, "seed", 0),
     }  # fmt: skip
     if estimate is not None:
         given["estimate"] = [as_text(x, "estimate") for x in as_list(plain(estimate))]
+    if parameters is not None:
+        given["parameters"] = _labeled(network_of(model, scenario), parameters)
     stated = as_json({key: value for key, value in given.items() if value is not None})
     job = Job(model, read_cases(data), "", stated)
     algorithm = _default_algorithm(job) if algorithm is None else algorithm
@@ -81,6 +87,7 @@ def fit(
         if checkpoint is not None:
             store, job = open_checkpoint(checkpoint, job, any_seed=seed is None)
         found = ALGORITHMS[algorithm].run(job, Workers(crew, report, store))
+        found = replace(found, notes=found.notes + _step_notes(job, found.estimates))
     for note in found.notes:
         warn(note)
     return Fit(**vars(found), model=model, data=job.data, algorithm=algorithm, options=job.options)
@@ -89,6 +96,28 @@ def fit(
 def job_of(fitted: Fit) -> Job:
     """Its `problem` and `space` are those of the fit, at the starting values."""
     return Job(fitted.model, fitted.data, fitted.algorithm, fitted.options)
+
+
+def _labeled(network: Network, parameters: object) -> dict[str, Any]:
+    """JSON would keep only the order of an xarray's values, which need not be the model's."""
+    return {
+        key: by_label(value, network.arrays[key]) if key in network.arrays else value
+        for key, value in as_table(parameters, "parameters").items()
+    }
+
+
+def _step_notes(job: Job, estimates: Mapping[str, float]) -> tuple[str, ...]:
+    """A step that was picked for the start is kept throughout, and may not suit the end."""
+    request, network = job.problem.request, job.problem.network
+    if not request.method.fixed_steps or job.options.get("dt") or network.spec.time.dt:
+        return ()
+    values = job.problem.values(job.space.overrides(np.array(list(estimates.values()))))
+    used, needed = request.dt.max(), pick_step(network, values, request.times[-1]).min()
+    note = (
+        f"The step dt = {used:.3g} was picked for the starting values, and the estimates call for "
+        f"{needed:.3g}. Fit again with that dt."
+    )
+    return (note,) * bool(used > 4 * needed)
 
 
 def _default_algorithm(job: Job) -> str:

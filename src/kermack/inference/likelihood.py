@@ -142,7 +142,7 @@ def _certain(logliks: Floats, states: list[Floats]) -> Passes:
 
 
 def _result(
-    problem: Problem, passes: Passes, stated: Mapping[str, Any], notes: tuple[str, ...]
+    problem: Problem, passes: Passes, stated: dict[str, Any], notes: tuple[str, ...]
 ) -> Likelihood:
     import xarray as xr
 

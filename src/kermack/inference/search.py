@@ -31,7 +31,8 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
     """A 95% interval ends where the profile is `drop` below the top."""
     job, space = surface.job, surface.job.space
     workers = replace(workers, threads=1)  # the solvers hold the GIL, and an ensemble has threads
-    starts = [(surface, number) for number in range(job.options["starts"])]
+    quick = replace(surface, quick=True)
+    starts = [(quick, number) for number in range(job.options["starts"])]
     climbs = workers.during(0, 0.4).map("start", _from_start, job, starts)
     best = max(climbs, key=lambda x: float(x["heights"][-1]))
     if best["heights"][-1] == -math.inf:
@@ -41,7 +42,7 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
         late = workers.during(0.9 if turn else 0.4, 0.9)
         (top,) = late.during(0, 0.1).map(f"top{turn}", _to_top, job, [(surface, point)])
         peak = Peak(top["point"], float(top["height"]), covariance(top["information"]), drop)
-        walks = [(surface, peak, i, way) for i in range(len(space)) for way in (-1, 1)]
+        walks = [(quick, peak, i, way) for i in range(len(space)) for way in (-1, 1)]
         walks *= job.options["profile"]
         sides = late.during(0.1, 1).map(f"profile{turn}", trace_side, job, walks)
         higher = [x for x in sides if x["heights"].max() > peak.height + slack]
@@ -49,7 +50,7 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
             break
         side = max(higher, key=lambda x: float(x["heights"].max()))
         point = side["points"][side["heights"].argmax()]
-    (drawn,) = workers.during(0.9, 1).map("draws", _draw, job, [(surface, peak)])
+    (drawn,) = workers.during(0.9, 1).map("draws", _draw, job, [(quick, peak)])
     natural, converged = space.from_box(peak.point), bool(top["converged"]) and not higher
     intervals, doubts = _intervals(surface, peak, sides, ridges(top["information"]))
     notes = [*_search_notes(climbs, peak, converged), *space.bound_notes(natural), *doubts]
@@ -87,12 +88,14 @@ def _from_start(job: Job, saved: State | None, surface: Surface, number: int) ->
 
 
 def _to_top(job: Job, saved: State | None, surface: Surface, start: Floats) -> Steps:
-    found = climb(surface, start, gain=1e-3 if surface.rough else 1e-11, central=True)
+    near = replace(surface, quick=surface.rough)
+    found = climb(near, start, gain=1e-3 if surface.rough else 1e-11, central=True)
     if surface.rough:
-        sizes, axes = np.linalg.eigh(covariance(information(surface, found.trail[-1])))
-        found = simplex_climb(surface, found.trail[-1], axes * np.sqrt(np.maximum(sizes, 0)))
-    top = {"point": found.trail[-1], "height": found.heights[-1], "converged": found.converged}
-    yield 1.0, top | {"information": information(surface, found.trail[-1])}
+        sizes, axes = np.linalg.eigh(covariance(information(near, found.trail[-1])))
+        found = simplex_climb(near, found.trail[-1], axes * np.sqrt(np.maximum(sizes, 0)))
+    point = found.trail[-1]
+    top = {"point": point, "height": surface(point)[0], "converged": found.converged}
+    yield 1.0, top | {"information": information(near, point)}
 
 
 def _draw(job: Job, saved: State | None, surface: Surface, peak: Peak) -> Steps:
@@ -133,7 +136,8 @@ def _intervals(
             places, heights = _joined(own, i)
             flat = flat or is_level(places, heights, min(reach.sum(), room.sum()))
         else:
-            half = math.inf if flat else math.sqrt(2 * peak.drop * peak.covariance[i, i])
+            half = math.inf if flat else surface.standard_errors(peak.drop)
+            half *= math.sqrt(peak.covariance[i, i])
             reach = np.where(half < room, half, math.inf)
         intervals[name] = interval(unknown, center, *reach)
         open_ends = np.isinf(reach)

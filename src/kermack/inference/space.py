@@ -78,7 +78,7 @@ class Unknown:
         if not self._end:
             return u * self._width
         end, way = self._end
-        return end + way * np.exp(way * u)
+        return np.asarray(end + way * np.exp(way * u))
 
     def log_slope(self, u: Floats) -> Floats:
         """Of `from_box`."""

@@ -27,13 +27,18 @@ class Surface:
     replicates: int
     seed: int
     threads: int
+    quick: bool = False  # solve an ODE less closely, unless a tolerance was given
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "paths"}
 
     @cached_property
     def paths(self) -> Paths:
-        return Paths(self.job.problem, self.replicates, self.seed, self.threads)
+        problem, request = self.job.problem, self.job.problem.request
+        if self.quick and not request.method.emit and "tolerance" not in self.job.options:
+            settings = replace(request.settings, tolerance=1e-6 if self.rough else 1e-8)
+            problem = replace(problem, request=replace(request, settings=settings))
+        return Paths(problem, self.replicates, self.seed, self.threads)
 
     @cached_property
     def rough(self) -> bool:
@@ -78,12 +83,17 @@ class Surface:
 
     def _variance(self, residuals: Floats) -> float:
         least = _RESOLUTION**2 * (float(np.mean(self.observed**2)) or 1)
-        return float(np.maximum(np.mean(residuals**2), least))
+        return float(np.mean(residuals**2)) + least
 
     def _total(self, terms: Floats) -> float:
         if self.job.squares:  # normal errors, with the variance that suits them best
             return -len(terms) / 2 * (math.log(2 * math.pi * self._variance(terms)) + 1)
         return float(terms.sum())
+
+    def standard_errors(self, drop: float) -> float:
+        """How far from the top a linear model's log-likelihood has fallen by `drop`."""
+        count = len(self.observed)
+        return math.sqrt(count * math.expm1(2 * drop / count) if self.job.squares else 2 * drop)
 
     def quadratic(self, terms: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """The gradient, and a stand-in for minus the Hessian, from slopes as unknowns by terms.

@@ -65,7 +65,7 @@ def _sparse_error(array: Array, span: Span) -> Exception:
 
 
 def _elements(network: Network, array: Array, given: Any, span: Span) -> Floats | float:
-    given = _by_label(given, array)
+    given = by_label(given, array)
     if not array.axes or not isinstance(given, list | Mapping):
         value = as_constant(given, span.place, network.spec.time)
         if array.keys is not None and value:
@@ -80,14 +80,14 @@ def _elements(network: Network, array: Array, given: Any, span: Span) -> Floats 
     return values[array.keys]
 
 
-def _by_label(given: Any, array: Array) -> Any:
+def by_label(given: Any, array: Array) -> Any:
     """Plain lists and tables. What xarray labeled stays labeled."""
     xarray = hasattr(given, "dims") and given.ndim
     if not xarray or not array.axes or any(axis.lattice for axis in array.axes):
         return plain(given)
     first = array.axes[0].name if array.axes[0].name in given.dims else given.dims[0]
     rest = Array(array.name, array.kind, array.axes[1:])
-    parts = [_by_label(given.isel({first: i}), rest) for i in range(given.sizes[first])]
+    parts = [by_label(given.isel({first: i}), rest) for i in range(given.sizes[first])]
     return dict(zip(given[first].values, parts, strict=True)) if first in given.coords else parts
 
 

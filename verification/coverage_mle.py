@@ -1,0 +1,82 @@
+"""How often do the 95% intervals of `mle` and `least-squares` cover the truth?
+
+    python verification/coverage_mle.py [DATA_SETS] [SEED]
+
+Fails if a count lies outside the range that a true 95% gives, with a false-alarm rate of 1% over
+all the counts together. Each search starts away from the truth.
+"""
+
+import sys
+import warnings
+
+from scipy.stats import binom
+
+import kermack as km
+
+OUTBREAK = """
+time = { until = 70, every = 5, dt = 0.25 }
+[parameters]
+beta = { value = 0.5, range = [0.1, 2] }
+gamma = { value = 0.25, range = [0.05, 1] }
+rho = { value = 0.4, range = [0.05, 1] }
+[compartments]
+S = 4990
+I = 10
+[transitions]
+infection = "S -> I @ beta * S * I / 5000"
+recovery = "I -> @ gamma * I"
+[observe]
+cases = "%s"
+"""
+CHAIN = """
+method = "exact"
+time = { until = 10 }
+[parameters]
+arrival = { value = 5, range = [0.5, 50] }
+gamma = { value = 0.2, range = [0.02, 2] }
+[compartments]
+I = 5
+R = 0
+[transitions]
+importation = "-> I @ arrival"
+recovery = "I -> R @ gamma * I"
+[observe]
+ill = "exactly(value = I)"
+recovered = "exactly(value = R)"
+"""
+STUDIES = [
+    ("mle", "ode", OUTBREAK % "poisson(mean = rho * infection)", ["cases"]),
+    ("least-squares", "sde", OUTBREAK % "normal(mean = rho * infection, sd = 5)", ["cases"]),
+    ("mle", "exact", CHAIN, ["ill", "recovered"]),
+]
+
+
+def covered(algorithm, method, model, columns, sets, seed):
+    truth = dict(model.parameters)
+    runs = km.simulate(model, method=method, record=columns, replicates=sets, seed=seed)
+    start, hits = {name: 1.5 * value for name, value in truth.items()}, dict.fromkeys(truth, 0)
+    for number in range(sets):
+        data = runs.isel(replicate=number, time=slice(1, None), drop=True).to_dataframe()
+        fit = km.fit(
+            model, data, algorithm=algorithm, method=method, parameters=start, starts=2, seed=seed
+        )
+        for name, (low, high) in fit.intervals.items():
+            hits[name] += low <= truth[name] <= high
+    return hits
+
+
+def main(sets=200, seed=1):
+    warnings.simplefilter("ignore", km.KermackWarning)
+    models = [km.loads(text) for _, _, text, _ in STUDIES]
+    low, high = binom.interval(1 - 0.01 / sum(len(x.parameters) for x in models), sets, 0.95)
+    print(f"Of {sets} intervals, {low:.0f} to {high:.0f} should cover the truth.")
+    passed = True
+    for (algorithm, method, _, columns), model in zip(STUDIES, models, strict=True):
+        hits = covered(algorithm, method, model, columns, sets, seed)
+        print(f"{algorithm} with method {method}: {hits}", flush=True)
+        passed &= all(low <= count <= high for count in hits.values())
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
