@@ -8,7 +8,7 @@ import numpy as np
 
 from kermack import lanes
 from kermack.engines.layout import Shadow, scratch
-from kermack.engines.noise import draw_gamma_noise
+from kermack.engines.noise import advance_walks, draw_gamma_noise
 from kermack.engines.plan import Plan, Status
 from kermack.engines.rates import true_rate
 from kermack.engines.runs import Runs
@@ -94,3 +94,4 @@ def _step(runs: Runs, now: Value, h: Value) -> None:
     for flow, mean in inflows.items():
         for site in layout.sites(flow.size):
             layout.fire(flow, site, lanes.poisson(site.stream, site.get(mean), site.active))
+    advance_walks(layout, now, h)

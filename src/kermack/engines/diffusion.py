@@ -14,7 +14,7 @@ from kermack import lanes
 from kermack.engines.boundaries import move_within_bounds
 from kermack.engines.commuting import independent_groups
 from kermack.engines.layout import Layout, Shadow, scratch
-from kermack.engines.noise import draw_gamma_noise, draw_white_noise
+from kermack.engines.noise import advance_walks, draw_gamma_noise, draw_white_noise
 from kermack.engines.plan import Status
 from kermack.engines.runs import Runs
 from kermack.engines.splitting import along, drift, kick
@@ -75,6 +75,7 @@ def _step(
             mean_kicks = {flow: kick(flow, typical.arrays) for flow in amounts}
             _add_curvature(layout, now, mean_kicks, amounts, -0.5)
     move_within_bounds(layout, amounts)
+    advance_walks(layout, now, h)
 
 
 def _add_curvature(

@@ -31,13 +31,14 @@ def explain(plan: Plan, record: Floats, who: str) -> SimulationError:
             firing = [x for x in network.events if values[x.firing.array].any()]
             return endless_events(firing, f"{MOST_ROUNDS:,} times {moment}")
         case Status.BAD_NOISE:
-            sds = {
-                x: np.nan_to_num(evaluate(x.sd, values, now), nan=-1, posinf=-1)
+            sizes = {
+                (x, name): np.nan_to_num(evaluate(node, values, now), nan=-1, posinf=-1)
                 for x in network.noises
+                for name, node in x.arguments.items()
             }
-            noise = min(sds, key=lambda x: sds[x].min())
+            noise, name = min(sizes, key=lambda x: sizes[x].min())
             message = (
-                f"{noise.span.place}: sd is negative or not finite {moment}. Bound it with "
+                f"{noise.span.place}: {name} is negative or not finite {moment}. Bound it with "
                 "max(0, ...)."
             )
         case Status.TOO_LARGE:

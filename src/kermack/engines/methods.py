@@ -23,7 +23,7 @@ class Method:
     check: Callable[[Network], None] = lambda _: None
 
 
-_ANY_NOISE = ("white", "gamma")
+_ANY_NOISE = ("white", "gamma", "walk")
 _DECLARED = "with declared noise only and no chance in the transitions"
 
 METHODS = {
@@ -37,7 +37,7 @@ METHODS = {
             "rates are held still during each step",
             counts=True,
             fixed_steps=True,
-            noises=("gamma",),
+            noises=("gamma", "walk"),
             check=binomial.check,
         ),
         Method(
@@ -86,7 +86,7 @@ _OTHER_NAMES = {
 
 def choose_method(network: Network, name: str | None) -> Method:
     """The method asked for or the model's default, once it is sure to honor all of the model."""
-    noises = {"white" if noise.white else "gamma": noise for noise in network.noises}
+    noises = {noise.kind: noise for noise in network.noises}
     reversible = next((flow for flow in network.flows if flow.reversible), None)
     default = (
         "ode" if reversible else "sde" if "white" in noises else "binomial" if noises else "exact"
@@ -109,8 +109,8 @@ def choose_method(network: Network, name: str | None) -> Method:
             raise noise.span.error(f"method '{name}' cannot honor {kind} noise. {advice}")
         if name == default == "binomial" and not usable:
             raise noise.span.error(
-                "only method 'binomial' counts individuals under gamma noise, and it cannot run a "
-                f"transition that takes more than one of them. {advice}"
+                f"only method 'binomial' counts individuals under {kind} noise, and it cannot run "
+                f"a transition that takes more than one of them. {advice}"
             )
     method.check(network)
     return method

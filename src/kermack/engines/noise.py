@@ -9,19 +9,40 @@ from kermack.engines.runs import Runs
 from kermack.engines.steps import is_rate
 from kermack.lanes import Value, Variable, where
 from kermack.model.network import Noise
+from kermack.model.nodes import ZERO
 
 
 def draw_gamma_noise(layout: Layout, now: Value, h: Value) -> None:
     """The mean over the step of a gamma process, as in Bretó, He, Ionides and King (2009)."""
     view = layout.view(now)
     for noise in layout.plan.network.noises:
-        for site in () if noise.white else layout.sites(noise.array.size):
+        for site in layout.sites(noise.array.size) if noise.kind == "gamma" else ():
             sd = view(noise.sd, site)
             layout.fail(Status.BAD_NOISE, site.any(~is_rate(sd)))
             shape = h / (sd * sd)
             noisy = shape < 1e40  # beyond that it is 1 to the last bit
             draw = lanes.gamma(site.stream, shape, site.active & noisy) / shape
             site.set(noise.array.whole(), where(noisy, draw, 1))
+
+
+def advance_walks(layout: Layout, now: Value, h: Value) -> None:
+    """The exact step of dx = -reversion x dt + sd dW (Uhlenbeck and Ornstein 1930).
+
+    It comes last in a step, so that the rates have seen the value at the step's start.
+    """
+    view = layout.view(now)
+    for walk in layout.plan.network.walks:
+        for site in layout.sites(walk.array.size):
+            sd, pull = view(walk.sd, site), view(walk.reversion, site)
+            layout.fail(Status.BAD_NOISE, site.any(~(is_rate(sd) & is_rate(pull))))
+            kept, span = lanes.lift(1), h
+            if walk.reversion is not ZERO:
+                kept = lanes.exp(-pull * h)
+                series = h * (1 - pull * h * (1 - pull * h * (2 / 3)))  # where 1 - kept cancels
+                span = where(pull * h < 1e-4, series, (1 - kept * kept) / (2 * pull))
+            element, shock = walk.array.whole(), lanes.normal(site.stream)
+            moved = site.get(element) * kept + sd * lanes.sqrt(span) * shock
+            site.set(element, moved, site.active)
 
 
 def draw_white_noise(runs: Runs, now: Value, h: Value, *, fine: bool) -> None:

@@ -39,6 +39,7 @@ def recorded(
         "definition": spec.define,
         "parameter": spec.parameters,
         "series": spec.series,
+        "walk": [x.array.name for x in network.walks],
         "observation": (observations := {x.name: x for x in network.observations}),
     }
     if names is not None and not names:

@@ -48,14 +48,19 @@ class Request:
     seed: int
     max_events: float
     first_replicate: int = 0
+    chosen: range | None = None  # the points of the sweep to run, if not all
 
     @property
     def points(self) -> int:
-        return math.prod(len(values) for values in self.sweep.values())
+        return len(self.chosen or ()) or math.prod(len(values) for values in self.sweep.values())
+
+    @property
+    def first_point(self) -> int:
+        return self.chosen.start if self.chosen else 0
 
     def describe(self, unit: int) -> str:
         """Which run a unit is, as in "in replicate 3 with beta = 0.4"."""
-        point, replicate = divmod(unit, self.replicates)
+        point, replicate = divmod(unit + self.first_point * self.replicates, self.replicates)
         places = (
             np.unravel_index(point, [len(x) for x in self.sweep.values()]) if self.sweep else ()
         )
@@ -233,9 +238,9 @@ def _settings(network: Network, method: Method, tolerance: object, noise_dt: obj
             raise ModelError(f"tolerance must be between 1e-13 and 0.5, but is {chosen:g}.")
     if noise_dt is not None:
         _only_for("noise_dt", method, lambda x: x.name in ("sde", "milstein"))
-        if not all(noise.white for noise in network.noises):
+        if other := next((noise.kind for noise in network.noises if not noise.white), None):
             raise ModelError(
-                "noise_dt is for white noise, and this model has gamma noise. Leave it out."
+                f"noise_dt is for white noise, and this model has {other} noise. Leave it out."
             )
         fine = as_positive(noise_dt, "noise_dt")
     return Settings(chosen, fine)

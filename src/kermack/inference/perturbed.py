@@ -84,7 +84,7 @@ def perturbed_pass(
     strides = sizes / np.where(role.walks, math.sqrt(len(problem.schedule.times)), 1)
     cloud = cloud + strides[:, None] * random.standard_normal(cloud.shape)
     try:
-        cloud, values = _started(job, cloud, random)
+        cloud, values = started(job, cloud, random)
     except ModelError:
         return cloud, -math.inf
     # Uniform steps add up to a normal one over the pass, at a tenth of the cost.
@@ -94,7 +94,7 @@ def perturbed_pass(
             yield from pause
             if stage and spans.any():
                 cloud += spans * (random.random(cloud.shape) - 0.5)
-                _write(job, role, cloud, swarm.records)
+                write_cloud(job, role, cloud, swarm.records)
             try:
                 total += swarm.step(stage).loglik
             except SimulationError:
@@ -103,7 +103,7 @@ def perturbed_pass(
     return cloud, total
 
 
-def _started(
+def started(
     job: Job, cloud: Floats, random: np.random.Generator
 ) -> tuple[Floats, Mapping[Array, Floats]]:
     """Particles that cannot start, such as with more immune than people, give way to others."""
@@ -137,7 +137,7 @@ def _worked_out(
     return values
 
 
-def _write(job: Job, role: Roles, cloud: Floats, records: Floats) -> None:
+def write_cloud(job: Job, role: Roles, cloud: Floats, records: Floats) -> None:
     problem, plan, space = job.problem, job.problem.request.plan, job.space
     natural = space.from_free(cloud.T)
     for i, unknown in enumerate(space.unknowns):

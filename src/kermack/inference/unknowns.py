@@ -25,7 +25,7 @@ MOST_UNKNOWNS = 200
 def choose_space(problem: Problem, estimate: Sequence[str] | None, roots: Iterable[Node]) -> Space:
     """`roots` are the arguments of the observations that the fit compares with the data."""
     network, spec = problem.network, problem.network.spec
-    felt = {x.name.removesuffix(BEFORE_SCENARIO) for x in _influences(problem, roots)}
+    felt = {x.name.removesuffix(BEFORE_SCENARIO) for x in influences(problem, roots)}
     declared = {**spec.parameters, **spec.compartments}
     if estimate is None:
         estimate = [name for name, x in declared.items() if x.range and name in felt]
@@ -36,7 +36,8 @@ def choose_space(problem: Problem, estimate: Sequence[str] | None, roots: Iterab
             )
     elif not estimate:
         raise ModelError("estimate is empty. Name at least one parameter or initial value.")
-    values, unknowns = resolved(network, problem.request.values), []
+    values = resolved(network, problem.request.values)
+    unknowns: list[Unknown] = []
     for key in estimate:
         ((array, marked),) = read_overrides(network, {key: 0}, "estimate").items()
         name, elements = read_key(key, "estimate").name, np.flatnonzero(marked == 0).tolist()
@@ -95,7 +96,7 @@ def _unknown(name: str, array: Array, element: int, start: float, about: Quantit
     return Unknown(name, array, element, inside, low, high, about.prior)
 
 
-def _influences(problem: Problem, roots: Iterable[Node]) -> set[Array]:
+def influences(problem: Problem, roots: Iterable[Node]) -> set[Array]:
     """Every array on which the roots depend, at any remove."""
     links, found = list(_links(problem)), set(arrays_in(roots))
     while more := {x for targets, sources in links if targets & found for x in sources} - found:
@@ -112,7 +113,7 @@ def _links(problem: Problem) -> Iterator[tuple[set[Array], list[Array]]]:
         return changed, arrays_in([flow.guarded(rate, counts=False), *others])
 
     yield from (({array}, arrays_in([node])) for array, node in network.initial.items())
-    yield from (({x.array}, arrays_in([x.sd])) for x in network.noises)
+    yield from (({x.array}, arrays_in(x.arguments.values())) for x in network.noises if random)
     yield from (link(x, x.rate if random else mean_rate(network, x)) for x in network.flows)
     for event in network.events:
         for action, _ in event.actions:

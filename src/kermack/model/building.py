@@ -14,7 +14,7 @@ from kermack.model.events import lower_event
 from kermack.model.flows import lower_transition
 from kermack.model.lowering import Scope
 from kermack.model.network import Network, Noise, Observation
-from kermack.model.nodes import Apply, Array, Integers, Node, Read, Uses, arrays_in, walk
+from kermack.model.nodes import Apply, Array, Integers, Node, Read, Uses, arrays_in, number, walk
 from kermack.model.sites import Sites
 from kermack.model.sparsity import DENSE_UP_TO, fewest_links
 from kermack.model.spec import BEFORE_SCENARIO, Entries, Quantity, Random, Spec
@@ -28,7 +28,8 @@ def build(spec: Spec, scenario: str | None = None) -> tuple[Network, Scope]:
     order = _in_order(spec)
     targets = {name.name for event in spec.events for name, _ in event.sets}
     for noise in spec.noise.values():
-        scope.arrays[noise.head.name] = Array(noise.head.name, Uses.NOISE, noise.head.axes)
+        kind = Uses.WALK if noise.law.family == "walk" else Uses.NOISE
+        scope.arrays[noise.head.name] = Array(noise.head.name, kind, noise.head.axes)
     for quantity in order:
         head = quantity.head
         keys = None if head.name in targets else _sparse_keys(scope, quantity)
@@ -45,6 +46,7 @@ def build(spec: Spec, scenario: str | None = None) -> tuple[Network, Scope]:
             scope.following.add(head.name)
     flows = tuple(lower_transition(scope, x) for x in spec.transitions.values())
     noises = tuple(_noise(scope, x) for x in spec.noise.values())
+    initial |= {x.array: number(0) for x in noises if x.kind == "walk"}
     events = [pair for event in spec.events for pair in lower_event(scope, event)]
     initial |= {event.memory.array: start for event, start in events}
     scope.counts = {flow.name: flow.count.array for flow in flows if flow.count}
@@ -128,17 +130,20 @@ def _check_uses(quantity: Quantity, node: Node, parameter: bool) -> None:
             "a parameter can use only other parameters. Move what changes with time or with the "
             "compartments to [define]."
         )
-    if Uses.NOISE in node.uses:
+    if node.uses & (Uses.NOISE | Uses.WALK):
         raise span.error("an initial value cannot use noise. Put the noise in a rate.")
 
 
 def _noise(scope: Scope, noise: Random) -> Noise:
-    sd = scope.number(noise.law.arguments["sd"], Sites.of(noise.head))
-    if not sd.within(Uses.PARAMETERS | Uses.TIME):
-        raise noise.law.span.error(
+    law = noise.law
+    arguments = {name: scope.number(x, Sites.of(noise.head)) for name, x in law.arguments.items()}
+    if not arguments["sd"].within(Uses.PARAMETERS | Uses.TIME):
+        raise law.span.error(
             "sd can use only parameters and time. Multiply the noise by the rest in the rate."
         )
-    return Noise(scope.arrays[noise.head.name], noise.law.span, noise.law.family == "white", sd)
+    if "reversion" in arguments and not arguments["reversion"].within(Uses.PARAMETERS):
+        raise law.arguments["reversion"].span.error("reversion can use only parameters.")
+    return Noise(scope.arrays[noise.head.name], law.span, law.family, **arguments)
 
 
 def _observation(scope: Scope, observed: Random) -> Observation:
@@ -161,7 +166,7 @@ def _check_white_noise(network: Network) -> None:
             raise flow.span.error(
                 "white noise can only be added, and multiplied by terms without it, as in "
                 "(beta + w) * S. For noise inside a function, let it drive a compartment of its "
-                "own, or use gamma noise."
+                "own, or use gamma noise or a walk."
             )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
-from kermack.model.nodes import TRUE, Array, Node, Read, Uses, number, where
+from kermack.model.nodes import TRUE, ZERO, Array, Node, Read, Uses, number, where
 from kermack.model.sites import Sites
 from kermack.model.spec import Spec
 from kermack.model.syntax import Span
@@ -77,14 +77,25 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
+    """`kind` is "white", "gamma" or "walk". Only a walk keeps its value from step to step."""
+
     array: Array
     span: Span
-    white: bool
+    kind: str
     sd: Node
+    reversion: Node = ZERO
+
+    @property
+    def arguments(self) -> dict[str, Node]:
+        return {"sd": self.sd} | ({"reversion": self.reversion} if self.kind == "walk" else {})
+
+    @property
+    def white(self) -> bool:
+        return self.kind == "white"
 
     @property
     def mean(self) -> float:
-        return 0 if self.white else 1
+        return 1 if self.kind == "gamma" else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +126,10 @@ class Network:
         return tuple(self.arrays[name] for name in self.spec.compartments)
 
     @cached_property
+    def walks(self) -> tuple[Noise, ...]:
+        return tuple(noise for noise in self.noises if noise.kind == "walk")
+
+    @cached_property
     def uses(self) -> Uses:
         """What any rate depends on."""
         return reduce(Uses.__or__, (flow.rate.uses for flow in self.flows), Uses.NOTHING)
@@ -122,6 +137,6 @@ class Network:
     def nodes(self) -> Iterator[Node]:
         """Everything that a run evaluates once it has begun."""
         yield from (flow.rate for flow in self.flows)
-        yield from (noise.sd for noise in self.noises)
+        yield from (x for noise in self.noises for x in noise.arguments.values())
         for event in self.events:
             yield from event.nodes()

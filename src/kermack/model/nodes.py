@@ -39,6 +39,7 @@ class Uses(enum.IntFlag):
     NOISE = 16
     COUNTS = 32  # how often transitions fired
     SCRATCH = 64  # an engine's own bookkeeping
+    WALK = 128  # noise that has a value at each instant
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from kermack.model.syntax import Arrow, Expression, Law, Name, Span, names_in
 from kermack.model.timing import Timing
 
 METHODS = ("exact", "first-reaction", "binomial", "tau", "sde", "milstein", "langevin", "ode")
-NOISES = {"white": ("sd",), "gamma": ("sd",)}
+NOISES = {"white": ("sd",), "gamma": ("sd",), "walk": ("sd", "reversion")}
 DISTRIBUTIONS = {
     "poisson": ("mean",),
     "negative_binomial": ("mean", "size"),

@@ -125,7 +125,8 @@ def _check_settings(network: Network, values: Mapping[Array, Floats]) -> None:
             raise span.error(f"{name} comes to {value[~good][0]:.6g}. It must be {least}.")
 
     for noise in network.noises:
-        require(noise.sd, noise.span, "sd", strictly=False)
+        for name, node in noise.arguments.items():
+            require(node, noise.span, name, strictly=False)
     for event in network.events:
         if event.at is None:
             continue

@@ -54,6 +54,11 @@ class NoisyField(VectorField):
                 f"{most}. Use fewer strata, or measure the runs of simulate."
             )
         chosen = method_with_chance(network, method)
+        for x in network.walks:
+            raise x.span.error(
+                f"moments cannot honor the walk '{x.array.name}'. Take it out of the model, or "
+                "measure the runs of simulate."
+            )
         if spec.calculus != "ito" and any(x.white for x in network.noises):
             raise ModelError(
                 f'{spec.source}: moments cannot honor calculus = "{spec.calculus}". Write the '
