@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
     from kermack.ensemble.summaries import summarize as summarize
     from kermack.inference.fitting import fit as fit
+    from kermack.inference.forecasting import forecast as forecast
     from kermack.inference.hub.scoring import mean_scores as mean_scores
     from kermack.inference.hub.scoring import score as score
     from kermack.inference.hub.validation import validate_submission as validate_submission
@@ -64,6 +65,7 @@ _HOMES = {
     "score": "inference.hub.scoring",
     "mean_scores": "inference.hub.scoring",
     "validate_submission": "inference.hub.validation",
+    "forecast": "inference.forecasting",
     "load": "model",
     "load_fit": "inference.storage",
     "loads": "model",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -32,8 +33,30 @@ def blocks(plan: Plan, results: Floats, times: int) -> list[Floats]:
     return [results[rows * at : rows * (at + x.size)].reshape(-1, times, x.size) for at, x in parts]
 
 
-def run(request: Request, threads: int, report: Callable[[float], None]) -> list[Floats]:
-    """The blocks of the results. Run k of sweep point p is number p * replicates + k."""
+def run(
+    request: Request, threads: int, report: Callable[[float], None], under_way: Floats | None = None
+) -> list[Floats]:
+    """The blocks of the results. Run k of sweep point p is number p * replicates + k.
+
+    `under_way` holds a record for each run to go on from, and is left at the runs' ends.
+    """
+    outputs, diverged = run_quietly(request, threads, report, under_way)
+    warn_of_diverged(diverged, request)
+    return outputs
+
+
+def warn_of_diverged(count: int, request: Request) -> None:
+    if count:
+        warn(
+            f"{count:,} of {request.points * request.replicates:,} paths diverged, and are NaN "
+            'from then on. A smaller dt, or boundary = "clip" in [sde], may keep them finite.'
+        )
+
+
+def run_quietly(
+    request: Request, threads: int, report: Callable[[float], None], under_way: Floats | None = None
+) -> tuple[list[Floats], int]:
+    """The blocks, and how many paths diverged."""
     plan, times = request.plan, np.append(request.times, math.inf)
     units = request.points * request.replicates
     results = np.empty(units * len(request.times) * plan.output_size)
@@ -43,7 +66,10 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
 
     def start(batch: range) -> Floats:
         points, replicates = np.divmod(np.arange(batch.start, batch.stop), request.replicates)
-        records = plan.new_records(request.values, points, request.dt)
+        if under_way is None:
+            records = plan.new_records(request.values, request.first_point + points, request.dt)
+        else:
+            records = under_way[batch.start : batch.stop]
         plan.seed(records, request.seed, request.first_replicate + replicates)
         return records
 
@@ -77,6 +103,8 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
             yield records[0, Field.CURSOR] / len(request.times)
         finish(batch, records)
         diverged[-1] *= len(batch)
+        if under_way is not None:
+            under_way[batch.start + 1 : batch.stop] = records
         for block in outputs:
             block[batch.start + 1 : batch.stop] = block[batch.start]
         draw_recorded(request, batch, outputs)
@@ -88,13 +116,9 @@ def run(request: Request, threads: int, report: Callable[[float], None]) -> list
             _batches(units, _batch_size(plan, units, width, threads)), stochastic, threads, report
         )
     else:  # SciPy's solvers hold the GIL
-        share_out(_batches(units, request.replicates), deterministic, 1, report)
-    if sum(diverged):
-        warn(
-            f"{sum(diverged):,} of {units:,} paths diverged, and are NaN from then on. A smaller "
-            'dt, or boundary = "clip" in [sde], may keep them finite.'
-        )
-    return outputs[: len(request.variables)]
+        alike = _batches(units, request.replicates) if under_way is None else _alike(under_way)
+        share_out(alike, deterministic, 1, report)
+    return outputs[: len(request.variables)], sum(diverged)
 
 
 def _check_counts(request: Request, batch: range, records: Floats) -> None:
@@ -109,6 +133,13 @@ def _check_counts(request: Request, batch: range, records: Floats) -> None:
 
 def _batches(units: int, size: int) -> list[range]:
     return [range(first, min(first + size, units)) for first in range(0, units, size)]
+
+
+def _alike(records: Floats) -> list[range]:
+    """Stretches of equal records."""
+    bits = records.view(np.uint64)
+    changes = 1 + np.flatnonzero((bits[1:] != bits[:-1]).any(axis=1))
+    return [range(*ends) for ends in itertools.pairwise([0, *changes.tolist(), len(records)])]
 
 
 def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from kermack.engines.observing import argument_outputs
 from kermack.engines.plan import Output, Plan
 from kermack.ensemble.request import Request, prepare
+from kermack.inference.lookback import looking_back
 from kermack.inference.schedule import Reports, Schedule, schedule
 from kermack.model import Model, network_of
 from kermack.model.fields import as_constant, as_positive
@@ -67,8 +68,11 @@ def pose(
     """`options` are those of simulate: method, dt, parameters, scenario, tolerance, max_events."""
     network, table = network_of(model, options.get("scenario")), read_cases(data)
     time = network.spec.time
-    last = time.until if until is None else as_constant(until, "until", time)
+    last = time.last_of_data if until is None else as_constant(until, "until", time)
     length = None if period is None else as_positive(period, "period")
+    if time.lookback:
+        model, table = looking_back(model, table, math.inf if last is None else last, length)
+        network = network_of(model, options.get("scenario"))
     stages = schedule(network, table, math.inf if last is None else last, length)
     request = prepare(model, times=stages.times, seed=0, **options)
     plan, arguments, carries = _plan(request.plan, stages)

@@ -61,8 +61,7 @@ class Schedule:
 def schedule(network: Network, table: pd.DataFrame, until: float, period: float | None) -> Schedule:
     """`table` is as read_cases gives it. `period` is the reporting period, if it is given."""
     time = network.spec.time
-    dated = table.index.dtype.kind == "M"
-    times = time.from_dates(table.index, Span("data")) if dated else np.asarray(table.index, float)
+    times = row_times(table, time)
     slack = 1e-9 * max(abs(time.start), np.abs(times).max(initial=0))
     found, outside, partial = [], np.zeros(len(times), bool), np.zeros(len(times), bool)
     for observation, values in _columns(network, table):
@@ -88,6 +87,11 @@ def schedule(network: Network, table: pd.DataFrame, until: float, period: float 
         spread[np.searchsorted(stops, ends)] = values
         streams.append(Reports(observation, spread, np.isin(stops, starts), length))
     return Schedule(stops, tuple(streams))
+
+
+def row_times(table: pd.DataFrame, time: Timing) -> Floats:
+    dated = table.index.dtype.kind == "M"
+    return time.from_dates(table.index, Span("data")) if dated else np.asarray(table.index, float)
 
 
 def column_names(observation: Observation) -> list[str]:

@@ -122,7 +122,7 @@ def _header(keys: Mapping[str, Any], source: str) -> Spec:
 
 
 def _timing(given: object, place: str) -> Timing:
-    keys = as_table(given, place, ("unit", "start", "until", "every", "dt"))
+    keys = as_table(given, place, ("unit", "start", "until", "every", "dt", "lookback"))
     unit = as_text(keys.get("unit", ""), f"{place}.unit")
     start = as_expression(keys.get("start", 0), f"{place}.start")
     if not isinstance(start, Literal):
@@ -133,7 +133,9 @@ def _timing(given: object, place: str) -> Timing:
     else:
         time = Timing(unit, start=as_constant(keys.get("start", 0), f"{place}.start"))
     fields = {
-        key: as_positive(keys[key], f"{place}.{key}") for key in ("every", "dt") if key in keys
+        key: as_positive(keys[key], f"{place}.{key}")
+        for key in ("every", "dt", "lookback")
+        if key in keys
     }
     if "until" in keys:
         fields["until"] = as_constant(keys["until"], f"{place}.until", time)

@@ -33,7 +33,11 @@ def refuse_odd_date(span: Span) -> None:
 
 @dataclass(frozen=True)
 class Timing:
-    """With a calendar, t is 0 at `origin` and counts units from there."""
+    """With a calendar, t is 0 at `origin` and counts units from there.
+
+    With a `lookback`, data replace `start` and `until`: a run begins just before their first
+    report within that span of their last.
+    """
 
     unit: str = ""
     origin: datetime.date | None = None
@@ -41,6 +45,12 @@ class Timing:
     until: float | None = None
     every: float = 1.0
     dt: float | None = None
+    lookback: float | None = None
+
+    @property
+    def last_of_data(self) -> float | None:
+        """The time after which reports are left out, unless the caller says otherwise."""
+        return None if self.lookback else self.until
 
     @property
     def seconds(self) -> int:

@@ -1,0 +1,80 @@
+"""What a forecast says."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+LEVELS = (0.01, 0.025, *(x / 20 for x in range(1, 20)), 0.975, 0.99)
+"""Those of the forecast hubs."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast:
+    """Paths onward from the end of the data.
+
+    Attributes:
+        paths: As `simulate` gives them, by replicate and time, at each report to come. The
+            attributes hold the seed, and `approximation` says how the present state was found.
+        quantiles: The same variables by quantile and time. Each is a value that some path took.
+        origin: The time from which the paths go on.
+        history: The reports up to the origin that the forecast rests on, by time.
+        parameters: The values of the uncertain parameters in each replicate.
+        notes: Sentences on what to know before using the result.
+    """
+
+    paths: xr.Dataset
+    quantiles: xr.Dataset
+    origin: float
+    history: xr.Dataset
+    parameters: xr.Dataset
+    notes: tuple[str, ...]
+
+    def summary(self) -> pd.DataFrame:
+        """The median and the 50% and 95% intervals of the reports, with strata summed."""
+        import pandas as pd
+
+        paths, parts = self.paths, {}
+        names = [x for x in paths if paths[x].attrs["kind"] == "observation"] or list(paths)
+        clock = "date" if "date" in paths.coords else "time"
+        for name in names:
+            strata = [x for x in paths[name].dims if x not in ("scenario", "replicate", "time")]
+            total = paths[name].sum(strata, skipna=False).to_dataset()
+            found = quantiles_of(total, (0.025, 0.25, 0.5, 0.75, 0.975))[name]
+            if clock == "date":
+                found = found.drop_indexes("date").swap_dims(time="date")
+            parts[name] = found.to_series().unstack("quantile")
+        table = pd.concat(parts, names=["variable"])
+        return table.set_axis(["2.5%", "25%", "median", "75%", "97.5%"], axis=1)
+
+    def _heading(self) -> str:
+        about = self.paths.attrs
+        return f"{about['name']}: {self.paths.sizes['replicate']:,} paths from {about['origin']}"
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.6g}".format, max_rows=40)
+        return "\n".join([self._heading(), table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.6g}".format, max_rows=40)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<p>{html.escape(self._heading())}</p>{table}{notes}"
+
+
+def quantiles_of(paths: xr.Dataset, levels: tuple[float, ...]) -> xr.Dataset:
+    """NaN wherever a path has diverged, since leaving it out would narrow the rest."""
+    import xarray as xr
+
+    variables = {}
+    for name, x in paths.data_vars.items():
+        found = np.quantile(x.values, levels, x.get_axis_num("replicate"), method="inverted_cdf")
+        variables[name] = (("quantile", *(y for y in x.dims if y != "replicate")), found, x.attrs)
+    others = paths.drop_dims("replicate").coords
+    return xr.Dataset(variables, others, paths.attrs).assign_coords(quantile=list(levels))
