@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import os
 import sys
 import warnings
@@ -45,6 +46,13 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def number(value: float, digits: int = 4) -> str:
+    """A number to read: `digits` significant digits, but a count in full."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value + 0:.{digits}g}"
+
+
 def suggestion(name: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or else lists them."""
     choices = list(choices)
@@ -53,3 +61,10 @@ def suggestion(name: object, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{folded[nearest[0]]}'?"
     return f"Choose from {listing(choices)}." if choices else "There are none to choose from."
+
+
+def missing_extra(need: str, extra: str, packages: str) -> ModelError:
+    return ModelError(
+        f"{need} needs Kermack's extra '{extra}'. In Kermack's source folder, run: "
+        f'pip install ".[{extra}]". Or add it alone: pip install "{packages}"'
+    )

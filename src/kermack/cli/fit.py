@@ -148,7 +148,7 @@ def _fitted(model: Model, table: pd.DataFrame, checkpoint: Path | None, **given:
 
     try:
         with progress_bar("Fitting", None) as bar, warnings.catch_warnings():
-            warnings.showwarning = before_the_work  # type: ignore[assignment]
+            warnings.showwarning = before_the_work
             return fit(model, table, checkpoint=checkpoint, progress=progress, **given)
     except KeyboardInterrupt:
         if checkpoint and checkpoint.exists():

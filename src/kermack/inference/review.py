@@ -52,7 +52,7 @@ class Column:
 
     @property
     def inside(self) -> NDArray[np.bool_]:
-        return (self.nearest[0] <= self.reported) & (self.reported <= self.nearest[-1])
+        return np.asarray((self.nearest[0] <= self.reported) & (self.reported <= self.nearest[-1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,13 @@ from typing import Any, Literal
 
 from scipy.special import bdtr
 
-from kermack.errors import listing
+from kermack.errors import listing, number
 from kermack.inference.benchmark import Benchmark
-from kermack.inference.mixing import bulk_size, r_hat, tail_size
-from kermack.inference.result import Fit
 from kermack.inference.review import Review
 
 WORST = 8
 
+_TIED = 0.9  # rank correlation
 _CLEAR = 4  # in AIC; a smaller gap is no verdict (Burnham and Anderson 2002)
 
 
@@ -32,6 +31,12 @@ def verdicts(found: Review) -> list[Verdict]:
         said = [Verdict("bad", "The fit did NOT converge. Do not rely on its numbers.")]
     if names := unidentified(found):
         said.append(Verdict("bad", f"NOT identified by these data: {listing(names)}."))
+    if names := one_sided(found):
+        text = f"Not identified from one side, where the range sets the limit: {listing(names)}."
+        said.append(Verdict("caution", text))
+    for loose, names in _tied(found).items():
+        text = f"The range of '{loose}' also limits {listing(names)}, because they trade off."
+        said.append(Verdict("caution", text))
     if (gap := _advantage(found)) < -_CLEAR - 4 * (found.fit.se or 0) and not found.squares:
         text = f"A simple autoregression fits these data better, by {-gap:,.1f} in AIC."
         said.append(Verdict("caution", text))
@@ -48,9 +53,22 @@ def unidentified(found: Review) -> list[str]:
     return [
         x.name
         for x in found.space.unknowns
-        if any(note.startswith(f"{x.name} is not identified") for note in fit.notes)
+        if any(note.startswith(f"{x.name} is not identified:") for note in fit.notes)
         or (fit.intervals[x.name][0] <= x.low and fit.intervals[x.name][1] >= x.high)
     ]
+
+
+def one_sided(found: Review) -> list[str]:
+    ends, lost = found.fit.intervals, unidentified(found)
+    others = (x for x in found.space.unknowns if x.name not in lost)
+    return [x.name for x in others if ends[x.name][0] <= x.low or ends[x.name][1] >= x.high]
+
+
+def _tied(found: Review) -> dict[str, list[str]]:
+    """For each parameter that its range holds in, those that look identified but move with it."""
+    loose, ranks = unidentified(found) + one_sided(found), found.fit.draws.to_dataframe().rank()
+    ties = ranks.corr().drop(loose).abs() > _TIED
+    return {x: list(ties.index[ties[x]]) for x in loose if ties[x].any()}
 
 
 def coverage(found: Review) -> tuple[int, int]:
@@ -76,33 +94,18 @@ def method_line(found: Review) -> str:
         f"Fitted by {fit.algorithm} with method {method.name} to {coverage(found)[1]:,} reports, "
         f"seed {fit.options['seed']}."
     )
-    return line + f" Approximation: {method.approximation}." * bool(method.approximation)
-
-
-def figure_text(value: float, digits: int = 4) -> str:
-    if math.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value + 0:.{digits}g}"
+    return line + f"\nApproximation: {method.approximation}." * bool(method.approximation)
 
 
 def estimate_rows(found: Review) -> list[list[str]]:
     """A table, with its header first."""
-    fit, lost, rows = found.fit, unidentified(found), []
-    for x in found.space.unknowns:
-        low, high = fit.intervals[x.name]
-        remark = "not identified" * (x.name in lost)
-        remark = remark or "reaches the end of its range" * (low <= x.low or high >= x.high)
-        interval = f"{figure_text(low)} to {figure_text(high)}"
-        rows.append([x.name, figure_text(fit.estimates[x.name]), interval, remark])
+    remarks = dict.fromkeys(one_sided(found), "reaches the end of its range")
+    remarks |= dict.fromkeys(unidentified(found), "not identified")
+    rows = []
+    for name, estimate in found.fit.estimates.items():
+        interval = " to ".join(map(number, found.fit.intervals[name]))
+        rows.append([name, number(estimate), interval, remarks.get(name, "")])
     return [["parameter", "estimate", "95% interval", ""], *rows]
-
-
-def mixing(fit: Fit) -> dict[str, dict[str, float]]:
-    measures = {"r_hat": r_hat, "bulk_size": bulk_size, "tail_size": tail_size}
-    if fit.posterior is None or fit.posterior.sizes["draw"] < 8:
-        return {}
-    chains = {x: fit.posterior[x].transpose("chain", "draw").values for x in fit.estimates}
-    return {name: {key: of(x) for key, of in measures.items()} for name, x in chains.items()}
 
 
 def comparison(found: Review) -> list[str]:
@@ -118,7 +121,7 @@ def comparison(found: Review) -> list[str]:
             f"an autoregression with {' and '.join(rival.laws)} errors"
         )
     if "rss" in fit.statistics:
-        lines.append(f"Residual sum of squares {figure_text(fit.statistics['rss'], 6)}")
+        lines.append(f"Residual sum of squares {number(fit.statistics['rss'], 6)}")
     return lines
 
 
@@ -132,8 +135,9 @@ def as_report(found: Review) -> dict[str, Any]:
     report |= {x: fit.options[x] for x in ("method", "seed")}
     report |= {x: getattr(fit, x) for x in ("estimates", "intervals", "loglik", "se", "converged")}
     report |= {"aic": aic(fit.loglik, found.parameters), "not_identified": unidentified(found)}
+    report |= {"one_sided": one_sided(found)}
     report |= {"verdicts": [x.text for x in verdicts(found)], "notes": fit.notes}
-    report |= {"statistics": fit.statistics, "mixing": mixing(fit), "worst": worst}
+    report |= {"statistics": fit.statistics, "worst": worst}
     if isinstance(rival, str):
         return report | {"benchmark": None, "no_benchmark": rival}
     scores = {"loglik": rival.loglik, "aic": aic(rival.loglik, rival.parameters)}

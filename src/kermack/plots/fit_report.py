@@ -6,12 +6,13 @@ import os
 from collections.abc import Iterator
 
 from kermack.ensemble.progress import Progress
+from kermack.errors import number
 from kermack.inference import verdicts
 from kermack.inference.benchmark import Benchmark
 from kermack.inference.predictions import DRAWS
 from kermack.inference.result import Fit
 from kermack.inference.review import Review, review
-from kermack.inference.verdicts import aic, figure_text
+from kermack.inference.verdicts import aic
 from kermack.plots import fits, page, searches
 from kermack.plots.page import Content, figure, paragraph, section, table
 from kermack.tables import check_writable
@@ -39,8 +40,8 @@ def report_page(found: Review, source: str = "") -> str:
     """`source` names the data."""
     notes = page.bullets(found.fit.notes)
     return page.page(
-        found.fit.model.name + f", fitted to {source}" * bool(source),
-        paragraph(verdicts.method_line(found)),
+        found.fit.model.name,
+        paragraph(f"Data: {source}. " * bool(source), verdicts.method_line(found)),
         *(page.callout(x.tone, x.text) for x in verdicts.verdicts(found)),
         notes and page.callout("caution", "Before you use the result", notes),
         section("Estimates", *_estimates(found)),
@@ -54,11 +55,13 @@ def report_page(found: Review, source: str = "") -> str:
 
 def _estimates(found: Review) -> Iterator[Content]:
     spec, (header, *rows) = found.problem.network.spec, verdicts.estimate_rows(found)
-    declared, cells = {**spec.parameters, **spec.compartments}, []
+    declared = {**spec.parameters, **spec.compartments}
+    cells: list[list[Content]] = []
     for x, (name, value, interval, remark) in zip(found.space.unknowns, rows, strict=True):
         span, about = f"{x.low:.6g} to {x.high:.6g}", declared.get(name.partition("[")[0].strip())
-        note = page.strong(f"{remark.capitalize()}. ") if remark else None
-        cells.append([name, value, interval, span, page.joined(note, about and about.doc)])
+        doc = about.doc if about else ""
+        note = page.strong(remark + "; " * bool(doc)) if remark else None
+        cells.append([name, value, interval, span, page.joined(note, doc)])
     yield table([*header[:3], "range", ""], cells, numbers=[1, 2, 3])
     rough = found.fit.statistics.get("intervals") == "curvature"
     yield paragraph(
@@ -97,9 +100,9 @@ def _worst(found: Review) -> Iterator[Content]:
         [
             f"{x['time']:.10g}" if time.origin is None else _date(str(time.to_dates(x["time"]))),
             x["column"],
-            *(figure_text(x[key]) for key in ("reported", "median")),
-            f"{figure_text(x['low'])} to {figure_text(x['high'])}",
-            f"under {least:g}" if x["chance"] < least else figure_text(x["chance"], 2),
+            *(number(x[key]) for key in ("reported", "median")),
+            f"{number(x['low'])} to {number(x['high'])}",
+            f"under {least:g}" if x["chance"] < least else number(x["chance"], 2),
         ]
         for x in found.worst(verdicts.WORST)
     ]
@@ -140,7 +143,7 @@ def _benchmark(found: Review) -> Iterator[Content]:
     if found.squares:
         yield paragraph(
             "Least squares is scored as if its errors were normal. The residual sum of squares is "
-            f"{figure_text(fit.statistics['rss'], 6)}."
+            f"{number(fit.statistics['rss'], 6)}."
         )
     yield figure(
         fits.likelihood_figure(found),
@@ -152,10 +155,11 @@ def _benchmark(found: Review) -> Iterator[Content]:
 def _convergence(fit: Fit) -> Iterator[Content]:
     if len(fit.estimates) > searches.MOST_PARAMETERS:
         yield paragraph(f"The figures show the first {searches.MOST_PARAMETERS} parameters.")
-    if mixing := verdicts.mixing(fit):
+    if "r_hat" in fit.statistics:
+        formats = {"r_hat": ".3f", "ess": ",.0f", "ess_tail": ",.0f"}
         rows = [
-            [name, f"{x['r_hat']:.3f}", f"{x['bulk_size']:,.0f}", f"{x['tail_size']:,.0f}"]
-            for name, x in mixing.items()
+            [name, *(format(fit.statistics[key][name], x) for key, x in formats.items())]
+            for name in fit.estimates
         ]
         header = ["parameter", "R-hat", "effective draws", "in the tails"]
         yield table(header, rows, numbers=[1, 2, 3])
