@@ -34,6 +34,9 @@ Replicates = Annotated[int, Option("-n", "--replicates", metavar="N", help="How 
 Seed = Annotated[int | None, text_option("--seed", "N", "Drawn and reported if not given.")]
 Scenario = Annotated[str | None, text_option("--scenario", "NAME", "One of the model's scenarios.")]
 Threads = Annotated[int | None, text_option("--threads", "N", "The default is every core.")]
+Scheduler = Annotated[
+    str | None, text_option("--scheduler", "ADDRESS", "Run on the Dask cluster at this address.")
+]
 Tolerance = Annotated[
     float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
 ]

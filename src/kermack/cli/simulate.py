@@ -15,11 +15,15 @@ from kermack.errors import ModelError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
+    from kermack.model import Model
     from kermack.model.infection import Infection
     from kermack.model.network import Network
 
 Texts = list[str] | None
+
+_HELD_BYTES = 128e6  # a larger result goes to its file in parts
 
 
 @with_reading
@@ -53,6 +57,10 @@ def command(
     ] = None,
     max_events: options.MaxEvents = None,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    summary: Annotated[
+        bool, Option("--summary", help="Keep only means, sds and quantiles, in bounded memory.")
+    ] = False,
     output: Annotated[
         Path | None,
         Option("-o", "--output", metavar="FILE", help="Write the runs: .csv, .parquet or .nc."),
@@ -68,7 +76,10 @@ def command(
 ) -> None:
     """Simulate a model, and sum up the runs."""
     from kermack import ensemble, plots, tables
+    from kermack.cli import statistics
     from kermack.cli.summary import report
+    from kermack.ensemble.request import draw_seed
+    from kermack.ensemble.summaries import summarize
     from kermack.model import load, network_of
     from kermack.model.tokens import normalized
     from kermack.plots.runs import check_compared
@@ -106,29 +117,48 @@ def command(
     }
     if plot:
         check_compared(math.prod(map(len, shared["sweep"].values())) * len(scenario or [None]))
-    limits: dict[str, Any] = {} if max_events is None else {"max_events": max_events}
-    runs = ensemble.simulate(
-        loaded,
-        method=method,
-        dt=dt,
-        replicates=replicates,
-        seed=seed,
-        record=names + counted,
-        threads=threads,
-        tolerance=tolerance,
-        noise_dt=noise_dt,
-        check_step=check_step,
-        **shared,
-        **limits,
-    )
-    if output:
+    settings = shared | ({} if max_events is None else {"max_events": max_events})
+    settings |= {"method": method, "dt": dt, "replicates": replicates, "threads": threads}
+    settings |= {"tolerance": tolerance, "noise_dt": noise_dt, "check_step": check_step}
+    settings |= {"seed": draw_seed() if seed is None else seed, "client": scheduler}
+    if summary:
+        runs = summarize(loaded, record=names, **settings)
+    else:
+        runs, written = _runs(loaded, names, counted, output, settings)
+    if output and (summary or not written):
         tables.write_runs(runs[names], output)
     if plot:
         mean_field = (
             ensemble.simulate(loaded, method="ode", record=names, **shared) if ode else None
         )
         plots.plot(runs[names], data=observed, ode=mean_field, file=plot)
-    report(runs, network.spec, infection, names, [x for x in (output, plot) if x], json=json)
+    files = [x for x in (output, plot) if x]
+    if summary:
+        statistics.report(runs, network.spec, files, json=json)
+    else:
+        report(runs, network.spec, infection, names, files, json=json)
+
+
+def _runs(
+    model: Model, names: list[str], counted: list[str], output: Path | None, settings: Any
+) -> tuple[xr.Dataset, bool]:
+    """The runs to report on, and whether all have been written already, as they finished."""
+    from kermack.ensemble import calls, simulate, streaming
+
+    settings = settings | {"record": names + counted}
+    if output:
+        with calls.called(model, hold=False, **settings) as call:
+            if (share := _HELD_BYTES / streaming.total_bytes(call)) < 1:
+                streaming.stream(call, names, output)
+        if share < 1:
+            few = max(1, int(share * settings["replicates"]))
+            if few < settings["replicates"]:
+                warn(
+                    f"{output} has all {settings['replicates']:,} runs. This report is of the "
+                    f"first {few:,}, and --summary would cover all."
+                )
+            return simulate(model, **settings | {"replicates": few}), True
+    return simulate(model, **settings), False
 
 
 def _scenarios(names: list[str]) -> str | list[str] | None:

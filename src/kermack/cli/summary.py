@@ -6,7 +6,7 @@ import json as json_format
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kermack.cli.printing import notice, number, say, say_json, say_table
 from kermack.errors import warn
@@ -48,15 +48,9 @@ def report(
             "`kermack check` shows how the model's infections are understood."
         )
     if json:
-        about = {name: value for name, value in runs.attrs.items() if name != "model"}
-        about["parameters"] = json_format.loads(about["parameters"])
-        start, until = spec.time.start, runs["time"].values[-1]
-        about["time"] = {"unit": spec.time.unit, "origin": spec.time.origin}
-        about["time"] |= {"start": start, "until": until}
-        about |= {"replicates": runs.sizes["replicate"], "files": list(files)}
-        say_json(about | {"results": [asdict(x) for x in results]})
+        say_json(about_runs(runs, spec, files) | {"results": [asdict(x) for x in results]})
         return
-    _heading(runs, spec)
+    say_heading(runs, spec)
     infected = infection.infected if infection else ()
     peaked = [x for x in names if x in infected or _rises_and_falls(runs[x])]
     varies = runs.sizes["replicate"] > 1 and runs.attrs["method"] != "ode"
@@ -78,8 +72,17 @@ def report(
         notice(f"Wrote {file}")
 
 
-def _heading(runs: xr.Dataset, spec: Spec) -> None:
-    about, count, time = runs.attrs, runs.sizes["replicate"], spec.time
+def about_runs(runs: xr.Dataset, spec: Spec, files: Sequence[Path]) -> dict[str, Any]:
+    about = {name: value for name, value in runs.attrs.items() if name != "model"}
+    about["parameters"] = json_format.loads(about["parameters"])
+    about["time"] = {"unit": spec.time.unit, "origin": spec.time.origin}
+    about["time"] |= {"start": spec.time.start, "until": runs["time"].values[-1]}
+    return {"replicates": runs.sizes.get("replicate")} | about | {"files": list(files)}
+
+
+def say_heading(runs: xr.Dataset, spec: Spec) -> None:
+    about, time = runs.attrs, spec.time
+    count = about.get("replicates") or runs.sizes["replicate"]
     say(about["name"] + (f", scenario {about['scenario']}" if "scenario" in about else ""))
     words = [f"Method {about['method']}"]
     if about["method"] != "ode":

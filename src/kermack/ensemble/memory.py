@@ -29,22 +29,30 @@ def _in_words(size: float) -> str:
     return f"{size:.3g} {unit}" if size < 1000 or size > 1e9 else f"{size:,.0f} {unit}"
 
 
-def check_particles(plan: Plan, particles: int) -> None:
-    size = 8.0 * particles * (2 * plan.record_size + plan.output_size + 16)
+def _refuse(size: float, what: str, advice: str, detail: str = "") -> None:
     if size > _SURELY_FITS and size > 0.9 * (free := available_memory()):
         raise ModelError(
-            f"{particles:,} particles at once would take {_in_words(size)}, and {_in_words(free)} "
-            "of memory is free. Ask for fewer particles or fewer threads."
+            f"{what} would take {_in_words(size)}{detail}, and {_in_words(free)} of memory is "
+            f"free. {advice}"
         )
+
+
+def check_particles(plan: Plan, particles: int) -> None:
+    size = 8.0 * particles * (2 * plan.record_size + plan.output_size + 16)
+    _refuse(size, f"{particles:,} particles at once", "Ask for fewer particles or fewer threads.")
+
+
+def check_summary(run_bytes: int, runs_held: int) -> None:
+    advice = "Ask for fewer times (every, times) or fewer variables (record)."
+    _refuse(float(run_bytes) * runs_held, "The summary", advice)
 
 
 def check_memory(plan: Plan, points: int, replicates: int, times: int) -> None:
-    numbers = (float(points) * replicates * plan.output_size + 1) * times
-    size = 8 * (numbers + replicates + float(points) * plan.record_size)
-    if size > _SURELY_FITS and size > 0.9 * (free := available_memory()):
-        raise ModelError(
-            f"The result would take {_in_words(size)} ({points * replicates:,} runs × "
-            f"{times:,.12g} times × {plan.output_size:,} values), and {_in_words(free)} of memory "
-            "is free. Ask for fewer replicates, fewer times (every, times) or fewer variables "
-            "(record), or run it in parts with different seeds."
-        )
+    runs = float(points) * replicates
+    size = 8 * ((runs * plan.output_size + 1) * times + replicates + points * plan.record_size)
+    advice = (
+        "Ask for fewer replicates, fewer times (every, times) or fewer variables (record). Or use "
+        "summarize (--summary) or -o FILE, which do not hold the runs."
+    )
+    detail = f" ({runs:,.0f} runs × {times:,.12g} times × {plan.output_size:,} values)"
+    _refuse(size, "The result", advice, detail if runs else f" for {times:,.12g} times")

@@ -38,7 +38,7 @@ def plot(
     Strata are summed. Scenarios, or the points of a sweep, share a panel for each variable.
 
     Args:
-        runs: A result of `simulate`, or a selection from one.
+        runs: A result of `simulate` or `summarize`, or a selection from one.
         variables: Which to draw. The default is all.
         paths: How many single runs to draw as well.
         ode: A result of method "ode", to draw dashed.
@@ -48,6 +48,8 @@ def plot(
         file: Where to save the figure: a .png, .svg or .pdf.
     """
     runs = _as_runs(runs, "runs")
+    if "statistic" in runs.dims:
+        runs, paths = _stand_ins(runs[_names(runs, variables)]), 0
     ode = None if ode is None else _as_runs(ode, "ode")
     names = _names(runs, variables)
     if isinstance(paths, bool) or not hasattr(paths, "__index__") or paths < 0:
@@ -78,6 +80,7 @@ def plot(
     for spare in axes[len(panels) :]:
         spare.remove()
     count = 1 if runs.attrs.get("method") == "ode" else runs.sizes.get("replicate", 1)
+    count = runs.attrs.get("replicates", count) if count > 1 else count
     legend = dict(sorted(legend.items(), key=lambda x: (x[0].startswith("data: "), x[0] == "ODE")))
     legend |= key(count, singles)
     figure.legend(
@@ -101,6 +104,21 @@ def _as_runs(given: Any, option: str) -> xr.Dataset:
     if not isinstance(given, xr.Dataset) or "time" not in given.dims:
         raise ModelError(f"{option} must be a result of simulate, with its dimension 'time'.")
     return given
+
+
+def _stand_ins(summary: xr.Dataset) -> xr.Dataset:
+    """21 curves whose quantiles are the summary's."""
+    repeats = {"q0.05": 2, "q0.25": 4, "q0.5": 9, "q0.75": 4, "q0.95": 2}
+    if not set(repeats) <= set(summary["statistic"].values):
+        raise ModelError("To be drawn, a summary needs the default quantiles. Summarize with them.")
+    curves = summary.sel(statistic=[x for x, count in repeats.items() for _ in range(count)])
+    curves = curves.drop_vars("statistic").rename(statistic="replicate")
+    if over := [x for variable in curves.data_vars.values() for x in strata(variable)]:
+        raise ModelError(
+            f"Quantiles cannot be summed over {over[0]}. Select one stratum, or record a total "
+            "from [define]."
+        )
+    return curves
 
 
 def _names(runs: xr.Dataset, variables: str | Iterable[str] | None) -> list[str]:

@@ -9,7 +9,7 @@ from kermack.tables.cases import read_cases
 from kermack.tables.labels import read_labels
 from kermack.tables.output import check_writable, whole_file
 from kermack.tables.read import READ_OPTIONS, read_table
-from kermack.tables.runs import RUN_SUFFIXES, write_runs
+from kermack.tables.runs import RUN_SUFFIXES, write_parts, write_runs
 from kermack.tables.series import Series, read_series
 from kermack.tables.table import Table
 from kermack.tables.text import read_text
@@ -27,5 +27,6 @@ __all__ = [
     "read_table",
     "read_text",
     "whole_file",
+    "write_parts",
     "write_runs",
 ]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import json
 import math
 import os
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,8 @@ from kermack.tables.text import StrPath
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+Placed: TypeAlias = "tuple[tuple[int, ...], Dataset]"
 
 RUN_SUFFIXES: tuple[str, ...] = (".csv", ".parquet", ".nc")
 FORMAT_VERSION = 1
@@ -34,18 +38,44 @@ def write_runs(dataset: Dataset, path: StrPath) -> None:
     that it lacks. In CSV, NaN is an empty cell. Parquet holds the attributes as JSON under the
     metadata key `kermack`, and pandas reads them into `DataFrame.attrs`.
     """
+    write_parts([((), dataset)], {}, path)
+
+
+def write_parts(parts: Iterable[Placed], leading: Mapping[str, Any], path: StrPath) -> None:
+    """Write a dataset that comes in parts, in order, each with its place along `leading`.
+
+    `leading` holds the labels of the first dimensions. The attributes are the first part's.
+    """
     check_writable(path, RUN_SUFFIXES)
-    suffix = Path(path).suffix.lower()
+    suffix, parts = Path(path).suffix.lower(), iter(parts)
+    place, dataset = next(parts)
+    parts = itertools.chain([(place, dataset)], parts)
     attrs = {**dataset.attrs, "format_version": FORMAT_VERSION}
     if suffix != ".nc":
         _check_rows(dataset, os.fspath(path))
     with whole_file(path) as temporary:
         if suffix == ".csv":
-            _write_csv(dataset, temporary)
+            _write_csv((x for _, x in parts), temporary)
         elif suffix == ".parquet":
-            _write_parquet(dataset, attrs, temporary)
+            _write_parquet((x for _, x in parts), attrs, temporary)
+        elif leading:
+            frame = dataset.coords.to_dataset().drop_vars(list(leading)).assign_coords(leading)
+            frame.assign_attrs(attrs).to_netcdf(temporary, engine="h5netcdf")
+            _fill_netcdf(parts, temporary)
         else:
             dataset.assign_attrs(attrs).to_netcdf(temporary, engine="h5netcdf")
+
+
+def _fill_netcdf(parts: Iterable[Placed], file: Path) -> None:
+    import h5netcdf
+
+    with h5netcdf.File(file, "a") as stored:
+        for place, dataset in parts:
+            for name, variable in dataset.data_vars.items():
+                if name not in stored.variables:
+                    stored.create_variable(name, variable.dims, float).attrs.update(variable.attrs)
+                at = tuple(slice(x, x + n) for x, n in zip(place, variable.shape, strict=False))
+                stored[name][at] = variable.to_numpy()
 
 
 def _dimensions(dataset: Dataset) -> list[Hashable]:
@@ -98,35 +128,41 @@ def _chunks(dataset: Dataset) -> Iterator[tuple[dict[Hashable, NDArray[Any]], li
         yield at, [np.broadcast_to(values, flat.shape) for values in picked]
 
 
-def _write_parquet(dataset: Dataset, attrs: dict[Any, Any], file: Path) -> None:
+def _write_parquet(datasets: Iterable[Dataset], attrs: dict[Any, Any], file: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    labels = [(name, d, pa.array(values)) for name, d, values in _coordinates(dataset)]
-    fields = [(name, values.type) for name, _, values in labels]
-    fields += [(str(name), pa.from_numpy_dtype(v.dtype)) for name, v in dataset.data_vars.items()]
-    text = json.dumps(attrs, default=lambda value: np.asarray(value).tolist())
-    schema = pa.schema(fields, metadata={"kermack": text, "PANDAS_ATTRS": text})
-    with file.open("wb") as stream, pq.ParquetWriter(stream, schema) as writer:
+    def tables(dataset: Dataset) -> Iterator[Any]:
+        labels = [(name, d, pa.array(values)) for name, d, values in _coordinates(dataset)]
+        names = [name for name, _, _ in labels] + list(map(str, dataset.data_vars))
         for at, variables in _chunks(dataset):
-            columns = [values.take(at[d]) for _, d, values in labels] + variables
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+            yield pa.table([values.take(at[d]) for _, d, values in labels] + variables, names)
+
+    text = json.dumps(attrs, default=lambda value: np.asarray(value).tolist())
+    with file.open("wb") as stream, contextlib.ExitStack() as stack:
+        writer = None
+        for table in itertools.chain.from_iterable(map(tables, datasets)):
+            schema = table.schema.with_metadata({"kermack": text, "PANDAS_ATTRS": text})
+            writer = writer or stack.enter_context(pq.ParquetWriter(stream, schema))
+            writer.write_table(table)
 
 
-def _write_csv(dataset: Dataset, file: Path) -> None:
+def _write_csv(datasets: Iterable[Dataset], file: Path) -> None:
     import pyarrow.compute as pc
 
-    labels = [(name, d, _cells(values)) for name, d, values in _coordinates(dataset)]
-    names = [name for name, _, _ in labels] + [str(name) for name in dataset.data_vars]
     with file.open("wb") as stream:
-        stream.write((",".join(map(defused, names)) + "\n").encode())
-        for at, variables in _chunks(dataset):
-            columns = [cells.take(at[d]) for _, d, cells in labels] + list(map(_cells, variables))
-            # Joined here because Arrow's own writer puts quotes around all text.
-            columns[-1] = pc.binary_join_element_wise(columns[-1], "\n", "")
-            lines = pc.binary_join_element_wise(*columns, ",")
-            _, offsets, characters = lines.buffers()
-            stream.write(characters[: np.frombuffer(offsets, np.int32)[len(lines)]])
+        for dataset in datasets:
+            labels = [(name, d, _cells(values)) for name, d, values in _coordinates(dataset)]
+            names = [name for name, _, _ in labels] + [str(name) for name in dataset.data_vars]
+            if not stream.tell():
+                stream.write((",".join(map(defused, names)) + "\n").encode())
+            for at, variables in _chunks(dataset):
+                columns = [x.take(at[d]) for _, d, x in labels] + list(map(_cells, variables))
+                # Joined here because Arrow's own writer puts quotes around all text.
+                columns[-1] = pc.binary_join_element_wise(columns[-1], "\n", "")
+                lines = pc.binary_join_element_wise(*columns, ",")
+                _, offsets, characters = lines.buffers()
+                stream.write(characters[: np.frombuffer(offsets, np.int32)[len(lines)]])
 
 
 def _cells(values: NDArray[Any]) -> Any:

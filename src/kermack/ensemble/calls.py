@@ -1,0 +1,117 @@
+"""What `simulate`, `summarize` and `stream` share: options, scenarios, machines and progress."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.ensemble.cluster import connected
+from kermack.ensemble.parts import PART_BYTES, Machines, run_bytes
+from kermack.ensemble.progress import Progress, Report, part_of, progress_bar
+from kermack.ensemble.request import Request, draw_seed, prepare
+from kermack.ensemble.step_check import check_step
+from kermack.ensemble.threads import thread_count
+from kermack.errors import ModelError
+from kermack.model import Model, as_model
+from kermack.model.nodes import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Call:
+    """A request for each scenario. `scenarios` names them if they are to be a dimension."""
+
+    requests: Sequence[Request]
+    scenarios: Sequence[str]
+    machines: Machines
+    report: Report
+    check_step: bool
+
+    def each(self) -> Iterator[tuple[Request, Report]]:
+        for number, request in enumerate(self.requests):
+            yield request, part_of(self.report, number, len(self.requests))
+
+    def results(self, finish: Callable[[Request, Report], xr.Dataset]) -> xr.Dataset:
+        """Finish each scenario, and copy it into its place before the next begins."""
+        if not self.scenarios:
+            return finish(self.requests[0], self.report)
+        stacked = None
+        for number, (request, report) in enumerate(self.each()):
+            runs = finish(request, report)
+            if stacked is None:
+                stacked = labeled(runs, self.scenarios).map(_empty_like, keep_attrs=True)
+            for name, variable in runs.data_vars.items():
+                stacked[name].values[number] = variable.values
+            if runs.attrs.get("step_moved"):
+                verdict = f"{self.scenarios[number]}: {runs.attrs['step_check']}"
+                stacked.attrs |= {"step_moved": 1, "step_check": verdict}
+            del runs
+        assert stacked is not None
+        return stacked
+
+    def step_verdict(
+        self, request: Request, blocks: Sequence[Floats] | None, report: Report
+    ) -> dict[str, Any]:
+        """With no blocks at hand, it is judged on as many runs as are cheap to hold."""
+        if blocks is None:
+            affordable = max(1, int(PART_BYTES / run_bytes(request) / request.points))
+            request = replace(request, replicates=min(request.replicates, affordable))
+            blocks = self.machines.run(request, report)
+        return check_step(request, blocks, lambda other: self.machines.run(other, report))
+
+
+@contextmanager
+def called(
+    model: Model | str | os.PathLike[str],
+    *,
+    hold: bool,
+    scenario: str | Sequence[str] | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    progress: Progress = None,
+    check_step: bool = False,
+    **options: Any,
+) -> Iterator[Call]:
+    """`hold` says whether every run will be in memory at once."""
+    several = not isinstance(scenario, str | None)
+    names: list[Any] = list(map(str, np.ravel(np.asarray(scenario)))) if several else [scenario]
+    if not names or len(set(names)) < len(names):
+        raise ModelError(f"scenario must list each of one or more scenarios once, but is {names}.")
+    options |= {x: _held(options.get(x)) for x in ("times", "record")}
+    options["copies"] = hold * (len(names) + several + 3 * bool(check_step))
+    model, seed = as_model(model), draw_seed() if seed is None else seed
+    requests = [prepare(model, scenario=name, seed=seed, **options) for name in names]
+    with connected(client) as cluster, progress_bar("Simulating", progress) as report:
+        machines = Machines(thread_count(threads), cluster)
+        yield Call(requests, names if several else (), machines, report, check_step)
+
+
+def _held(values: Any) -> Any:
+    """A list in place of what can be read only once, or has no order."""
+    ordered = isinstance(values, str | list | None) or hasattr(values, "__array__")
+    if ordered or not isinstance(values, Iterable):
+        return values
+    return sorted(values) if isinstance(values, set | frozenset) else list(values)
+
+
+def labeled(runs: xr.Dataset, scenarios: Sequence[str]) -> xr.Dataset:
+    """A view of the runs with a leading dimension `scenario`."""
+    if "scenario" in runs.variables:
+        raise ModelError(
+            "The result already has a 'scenario'. Rename it in the model, to compare scenarios."
+        )
+    stacked = runs.expand_dims(scenario=np.array(scenarios))
+    stacked.attrs = {name: x for name, x in runs.attrs.items() if name != "scenario"}
+    return stacked
+
+
+def _empty_like(variable: xr.DataArray) -> xr.DataArray:
+    return variable.copy(deep=False, data=np.empty(variable.shape))

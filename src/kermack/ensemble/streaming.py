@@ -1,0 +1,43 @@
+"""Writes runs to a file as they finish, so that the file may be larger than memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.ensemble.calls import Call, labeled
+from kermack.ensemble.parts import narrowed, run_bytes, split
+from kermack.ensemble.results import as_dataset
+from kermack.tables import write_parts
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def total_bytes(call: Call) -> float:
+    return sum(float(x.points) * x.replicates * run_bytes(x) for x in call.requests)
+
+
+def stream(call: Call, names: Sequence[str], path: str | os.PathLike[str]) -> None:
+    """The file is the one that the whole result would give, with only the variables named."""
+    first = call.requests[0]
+    leading: dict[str, Any] = {"scenario": np.array(call.scenarios)} if call.scenarios else {}
+    leading |= {**first.sweep, "replicate": np.arange(first.replicates)}
+    write_parts(_datasets(call, names), leading, path)
+
+
+def _datasets(call: Call, names: Sequence[str]) -> Iterator[tuple[tuple[int, ...], xr.Dataset]]:
+    for number, (request, report) in enumerate(call.each()):
+        parts = split(request, call.machines.part_size(request), join_points=False)
+        sides = [len(x) for x in request.sweep.values()]
+        for blocks, part in zip(call.machines.blocks(request, parts, report), parts, strict=True):
+            place = [int(x) for x in np.unravel_index(part.points.start, sides)] if sides else []
+            sweep = {x: y[[at]] for (x, y), at in zip(request.sweep.items(), place, strict=True)}
+            runs = as_dataset(replace(narrowed(request, part), sweep=sweep), blocks)[list(names)]
+            if call.scenarios:
+                runs, place = labeled(runs, [call.scenarios[number]]), [number, *place]
+            yield (*place, part.replicates.start), runs
