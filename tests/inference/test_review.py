@@ -106,3 +106,14 @@ def test_only_a_fit_can_be_reported(tmp_path):
         km.report_fit("fitted", tmp_path / "a.html")
     with pytest.raises(km.ModelError, match="result of likelihood"):
         km.plot_likelihood(None)
+
+
+def test_a_report_that_starves_the_filter_is_named():
+    # P(Poisson(20) = 31) is 0.005, and P(Poisson(20) = 20) is 0.089.
+    data, law = {"time": [1, 2, 3], "y": [20, 31, 20]}, {"y": "exactly(value = arrival)"}
+    few, many = (
+        verdicts(reviewed(law, data, "if2", "exact", statistics={"particles": x}))
+        for x in (500, 10**7)
+    )
+    assert "Hardly any particle can give the reports at t = 2," in few[1].text
+    assert len(many) == 1

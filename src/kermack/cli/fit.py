@@ -128,8 +128,8 @@ def _fitted(model: Model, table: pd.DataFrame, checkpoint: Path | None, **given:
     from kermack.inference.checkpoints import Checkpoint
     from kermack.inference.fitting import fit
 
-    resumed, begun, logged = bool(checkpoint and checkpoint.exists()), False, time.monotonic()
-    show = warnings.showwarning
+    resumed = bool(checkpoint and checkpoint.is_dir() and any(checkpoint.iterdir()))
+    begun, logged, show = False, time.monotonic(), warnings.showwarning
 
     def before_the_work(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
         """Later warnings are the fit's notes, which are printed with its result."""

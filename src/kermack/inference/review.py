@@ -57,13 +57,17 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    """`problem` is at the estimates, and `logliks` is by stage. `notices` are about the data."""
+    """`problem` is at the estimates. `notices` are about the data.
+
+    `logliks` is by stage. So is `survival`, the effective share of a filter's particles.
+    """
 
     fit: Fit
     problem: Problem
     space: Space
     columns: tuple[Column, ...]
     logliks: Floats
+    survival: Floats | None
     benchmark: Benchmark | str
     notices: tuple[str, ...]
 
@@ -108,10 +112,10 @@ def review(fit: Fit, progress: Progress = None, *, threads: int | None = None) -
         warnings.simplefilter("ignore", KermackWarning)
         values = posed.values(space.overrides(np.array([fit.estimates[x] for x in space.names])))
         problem = replace(posed, request=replace(posed.request, values=values))
-        free, ahead, logliks = _predict(job, problem, thread_count(threads), report)
+        free, ahead, logliks, survival = _predict(job, problem, thread_count(threads), report)
     rival = benchmark(problem.schedule, squares=job.squares)
     columns = tuple(_columns(free, ahead))
-    return Review(fit, problem, space, columns, logliks, rival, tuple(notices))
+    return Review(fit, problem, space, columns, logliks, survival, rival, tuple(notices))
 
 
 Streams = Mapping[Reports, Predicted]
@@ -119,7 +123,7 @@ Streams = Mapping[Reports, Predicted]
 
 def _predict(
     job: Job, problem: Problem, threads: int, report: Report
-) -> tuple[Streams, Streams | None, Floats]:
+) -> tuple[Streams, Streams | None, Floats, Floats | None]:
     values, exact = problem.request.values, not job.squares and not obstacle(problem)
     if job.algorithm in ("least-squares", "mle") and not exact:
         paths = surface_of(job, threads).paths
@@ -132,15 +136,17 @@ def _predict(
             for x, n in ((False, DRAWS), (True, count))
         )
         if job.algorithm == "mle":
-            return free, ahead, exact_logliks(problem, values)
-        return free, ahead, np.array([x.loglik for x in healths])
+            return free, ahead, exact_logliks(problem, values), None
+        logliks, survival = np.array([(x.loglik, x.ess / count) for x in healths]).T
+        return free, ahead, logliks, survival
     arguments = paths.arguments(paths.solve(values))
     if not job.squares:
-        return predictions.along_path(arguments, job.seed), None, path_logliks(problem, arguments)
+        logliks = path_logliks(problem, arguments)
+        return predictions.along_path(arguments, job.seed), None, logliks, None
     squares = np.concatenate(residuals(arguments), axis=1) ** 2
     variance = max(float(np.nanmean(squares)), np.finfo(float).tiny)
     logliks = -0.5 * np.nansum(squares / variance + math.log(math.tau * variance), axis=1)
-    return predictions.about_curve(arguments, math.sqrt(variance)), None, logliks
+    return predictions.about_curve(arguments, math.sqrt(variance)), None, logliks, None
 
 
 def _columns(free: Streams, ahead: Streams | None) -> Iterator[Column]:

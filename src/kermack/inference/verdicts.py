@@ -14,6 +14,7 @@ from kermack.inference.review import Review
 
 WORST = 8
 
+_FEW = 10  # particles
 _TIED = 0.9  # rank correlation
 _CLEAR = 4  # in AIC; a smaller gap is no verdict (Burnham and Anderson 2002)
 
@@ -40,6 +41,9 @@ def verdicts(found: Review) -> list[Verdict]:
     if (gap := _advantage(found)) < -_CLEAR - 4 * (found.fit.se or 0) and not found.squares:
         text = f"A simple autoregression fits these data better, by {-gap:,.1f} in AIC."
         said.append(Verdict("caution", text))
+    if moment := _bottleneck(found):
+        text = f"Hardly any particle can give the reports at {moment}, so the filter is noisy."
+        said.append(Verdict("caution", f"{text} Check those reports, or raise particles."))
     inside, count = coverage(found)
     if bdtr(inside, count, 0.95) < 0.001 and inside < 0.9 * count:
         text = f"Only {inside:,} of {count:,} reports lie in the model's 95% band."
@@ -69,6 +73,14 @@ def _tied(found: Review) -> dict[str, list[str]]:
     loose, ranks = unidentified(found) + one_sided(found), found.fit.draws.to_dataframe().rank()
     ties = ranks.corr().drop(loose).abs() > _TIED
     return {x: list(ties.index[ties[x]]) for x in loose if ties[x].any()}
+
+
+def _bottleneck(found: Review) -> str:
+    """The worst time, if it leaves the fit's own filters with few particles."""
+    survival, particles = found.survival, found.fit.statistics.get("particles", math.inf)
+    if survival is None or survival.min() >= _FEW / particles:
+        return ""
+    return found.problem.network.spec.time.describe(found.problem.schedule.times[survival.argmin()])
 
 
 def coverage(found: Review) -> tuple[int, int]:

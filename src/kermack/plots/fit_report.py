@@ -63,10 +63,10 @@ def _estimates(found: Review) -> Iterator[Content]:
         note = page.strong(remark + "; " * bool(doc)) if remark else None
         cells.append([name, value, interval, span, page.joined(note, doc)])
     yield table([*header[:3], "range", ""], cells, numbers=[1, 2, 3])
-    rough = found.fit.statistics.get("intervals") == "curvature"
     yield paragraph(
-        _INTERVALS.get(found.fit.algorithm),
-        " They are rough: no profiles were made, so they rest on the curvature at the top." * rough,
+        _INTERVALS.get(found.fit.algorithm)
+        if found.fit.profiles is not None or found.fit.posterior is not None
+        else "The intervals are rough, because no profiles were made.",
         " They hold only if the model and its fixed values are right.",
     )
 
@@ -108,7 +108,7 @@ def _worst(found: Review) -> Iterator[Content]:
     ]
     clock = "date" if time.origin else time.unit or "time"
     header = [clock, "column", "reported", "predicted", "95% band", "chance"]
-    yield table(header, rows, numbers=range(2, 6))
+    yield table(header, rows, numbers=[0, 2, 3, 4, 5])
     count = verdicts.coverage(found)[1]
     yield paragraph(
         f"The chance is that of a report at least so far out, on either side. Among {count:,} "
