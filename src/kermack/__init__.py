@@ -18,10 +18,13 @@ if TYPE_CHECKING:
     from kermack.ensemble.summaries import summarize as summarize
     from kermack.inference.fitting import fit as fit
     from kermack.inference.forecasting import forecast as forecast
+    from kermack.inference.hub.backtesting import backtest as backtest
     from kermack.inference.hub.scoring import mean_scores as mean_scores
     from kermack.inference.hub.scoring import score as score
+    from kermack.inference.hub.submitting import submission as submission
     from kermack.inference.hub.validation import validate_submission as validate_submission
     from kermack.inference.likelihood import likelihood as likelihood
+    from kermack.inference.reproduction import rt as rt
     from kermack.inference.storage import load_fit as load_fit
     from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
@@ -31,9 +34,12 @@ if TYPE_CHECKING:
     from kermack.model import load as load
     from kermack.model import loads as loads
     from kermack.plots import plot as plot
+    from kermack.plots.backtests import report_backtest as report_backtest
     from kermack.plots.filters import plot_likelihood as plot_likelihood
     from kermack.plots.fit_report import report_fit as report_fit
     from kermack.plots.fits import plot_fit as plot_fit
+    from kermack.plots.forecasts import plot_forecast as plot_forecast
+    from kermack.plots.forecasts import plot_rt as plot_rt
     from kermack.plots.hallmarks import plot_hallmarks as plot_hallmarks
     from kermack.plots.maps import animate as animate
     from kermack.plots.phase import plot_analysis as plot_analysis
@@ -64,6 +70,9 @@ _HOMES = {
     "fit": "inference.fitting",
     "score": "inference.hub.scoring",
     "mean_scores": "inference.hub.scoring",
+    "submission": "inference.hub.submitting",
+    "backtest": "inference.hub.backtesting",
+    "report_backtest": "plots.backtests",
     "validate_submission": "inference.hub.validation",
     "forecast": "inference.forecasting",
     "load": "model",
@@ -74,10 +83,13 @@ _HOMES = {
     "plot_hallmarks": "plots.hallmarks",
     "plot_analysis": "plots.phase",
     "plot_fit": "plots.fits",
+    "plot_forecast": "plots.forecasts",
+    "plot_rt": "plots.forecasts",
     "plot_likelihood": "plots.filters",
     "report_fit": "plots.fit_report",
     "plot_spread": "plots.travel",
     "read_cases": "tables",
+    "rt": "inference.reproduction",
     "simulate": "ensemble",
     "spectrum": "measures.spectrum",
     "spread": "measures.spread",

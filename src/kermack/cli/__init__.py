@@ -26,13 +26,18 @@ COMMANDS = (
     "data",
     "likelihood",
     "fit",
+    "forecast",
+    "rt",
     "analyze",
     "distribution",
     "hallmarks",
     "spread",
+    "submission",
+    "backtest",
     "score",
     "validate",
     "reproduce",
+    "explore",
 )
 
 

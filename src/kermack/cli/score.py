@@ -45,16 +45,15 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Score a hub's forecasts: WIS, coverage, and skill relative to a baseline."""
-    from kermack.inference.hub.files import save_table
+    from kermack.inference.hub.files import check_destination, save_table
     from kermack.inference.hub.forecasts import SUFFIXES
     from kermack.inference.hub.scoring import mean_scores, score
-    from kermack.inference.hub.summaries import score_table
+    from kermack.inference.hub.summaries import as_records, score_table
     from kermack.tables import check_writable
 
     if output:
         check_writable(output, SUFFIXES)
-        if output.expanduser().resolve() in (x.expanduser().resolve() for x in (truth, *forecasts)):
-            raise DataError(f"-o {output} would overwrite an input. Name another file.")
+        check_destination(output, truth, *forecasts)
     scores = ahead = score(
         forecasts, truth, baseline=baseline, target=target, horizons=_horizons(horizons),
         skip_faulty=skip_faulty,
@@ -70,8 +69,7 @@ def command(
         notice(f"Wrote {output}")
     baseline = scores.attrs["baseline"]
     if json:
-        dates = {x: means[x].astype(str) for x in means.columns if means[x].dtype.kind == "M"}
-        say_json({"baseline": baseline, "means": means.assign(**dates).to_dict("records")})
+        say_json({"baseline": baseline, "means": as_records(means)})
         return
     say_table(score_table(means))
     relative = f" Relative scores are against {baseline}." if baseline else ""

@@ -1,17 +1,14 @@
-"""Mean scores as rows of text, for the terminal and the report alike."""
+"""Tables as text, for the terminal, JSON and the report alike."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import pandas as pd
 
 from kermack.inference.hub.columns import MODEL, shown
 
-REVISED_DATA = (
-    "A hub's teams saw preliminary counts. Forecasts made afterward from revised counts have an "
-    "edge over theirs."
-)
 HEADINGS = {
     "forecasts": "Forecasts",
     "wis": "WIS",
@@ -34,6 +31,12 @@ def score_table(means: pd.DataFrame, headings: dict[str, str] = HEADINGS) -> lis
         [*(shown(row[x]) for x in keys), *(_cell(x, row[x]) for x in headings)]
         for _, row in means.iterrows()
     ]
+
+
+def as_records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """For JSON, with dates that have no time of day."""
+    dates = {x: table[x].map(shown) for x in table.columns if table[x].dtype.kind == "M"}
+    return table.assign(**dates).to_dict("records")
 
 
 def _cell(name: str, value: float) -> str:

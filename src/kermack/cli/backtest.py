@@ -1,0 +1,96 @@
+"""`kermack backtest`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from kermack.cli import options, submission
+from kermack.cli.options import assignments, items, text_option
+from kermack.cli.printing import notice, say, say_json, say_table
+from kermack.cli.score import Baseline
+from kermack.errors import KermackError
+
+REPORT, CHECKPOINT = "report.html", "checkpoint"
+
+
+def command(
+    model: options.ModelName,
+    data: submission.Counts,
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="DIR", help="A folder for forecasts, scores and report."),
+    ] = None,
+    origins: Annotated[
+        list[str] | None,
+        text_option("--origins", "FIRST:LAST", "Reference dates, as a weekly range or a list."),
+    ] = None,
+    locations: submission.Locations = None,
+    compare: Annotated[
+        list[Path] | None,
+        text_option("--compare", "PATH", "Other forecasts: files or folders. Repeatable."),
+    ] = None,
+    baseline: Baseline = None,
+    name: submission.Name = None,
+    target: submission.Target = None,
+    weeks: submission.Weeks = None,
+    samples: submission.Samples = None,
+    seed: options.Seed = None,
+    replicates: submission.Paths = 4000,
+    particles: submission.Particles = None,
+    changes: options.Set = None,
+    location_parameters: submission.LocationParameters = None,
+    threads: options.Threads = None,
+    json: options.Json = False,
+) -> None:
+    """Forecast from past dates, score the forecasts, and write a report.
+
+    With --compare, the origins and locations are those of the other forecasts, unless given.
+    If it is stopped, the same command with -o goes on from where it was.
+    """
+    from kermack.inference.checkpoints import Checkpoint
+    from kermack.inference.hub.backtesting import backtest
+    from kermack.inference.hub.files import make_folder
+    from kermack.inference.hub.scoring import mean_scores
+    from kermack.inference.hub.summaries import as_records, score_table
+    from kermack.plots.backtests import report_backtest
+
+    output = output and output.expanduser()
+    checkpoint = output and output / CHECKPOINT
+    if output and output.exists():
+        make_folder(output)  # refuses a file
+    if resumed := bool(checkpoint and checkpoint.exists()):
+        notice(f"Resuming from {checkpoint}")
+    try:
+        result = backtest(
+            model, data, origins=items(*origins) if origins else None, compare=compare or None,
+            locations=items(*locations) if locations else None, baseline=baseline, name=name,
+            target=target, weeks=4 if weeks is None else weeks, samples=samples or 0, seed=seed,
+            replicates=replicates, particles=particles, parameters=assignments(changes),
+            location_parameters=location_parameters, checkpoint=checkpoint, threads=threads,
+        )  # fmt: skip
+    except KeyboardInterrupt:
+        if checkpoint and checkpoint.exists():
+            notice(f"Stopped. The same command resumes from {checkpoint}")
+        raise
+    except KermackError:
+        if checkpoint and not resumed and checkpoint.is_dir():  # or it bars the mended command
+            Checkpoint(checkpoint).remove()
+        raise
+    if output and checkpoint:
+        result.save(output)
+        report_backtest(result, output / REPORT)
+        Checkpoint(checkpoint).remove()
+    means = mean_scores(result.scores)
+    if json:
+        report = {x: getattr(result, x) for x in ("name", "target", "seed", "baseline", "caveat")}
+        report |= {"means": as_records(means), "report": output and output / REPORT}
+        say_json(report | {x: as_records(getattr(result, x)) for x in ("refusals", "notes")})
+    else:
+        say(f"{result.target}, seed {result.seed}\n")
+        say_table(score_table(means))
+        if result.caveat:
+            say(f"\n{result.caveat}")
+    notice(f"Wrote {output}. Open {output / REPORT}" if output else "Add -o DIR for a report.")

@@ -1,0 +1,91 @@
+"""`kermack submission`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from kermack.cli import options
+from kermack.cli.options import assignments, items, text_option
+from kermack.cli.printing import notice, say, say_json, say_table
+
+Counts = Annotated[
+    Path, Argument(metavar="DATA", help="The hub's weekly counts, by date and location.")
+]
+Name = Annotated[str | None, text_option("--name", "TEAM-MODEL", "For the names of the files.")]
+Target = Annotated[str | None, text_option("--target", "NAME", "Such as 'wk inc flu hosp'.")]
+Locations = Annotated[
+    list[str] | None, text_option("--locations", "A,B", "Only these, such as 06,US.")
+]
+Weeks = Annotated[int | None, text_option("--weeks", "N", "How many horizons. The default is 4.")]
+Samples = Annotated[
+    int | None, text_option("--samples", "N", "Sample paths to write beside the quantiles.")
+]
+Paths = Annotated[int, Option("-n", "--replicates", metavar="N", help="Paths in each forecast.")]
+Particles = Annotated[int | None, text_option("--particles", "N", "The size of each filter.")]
+LocationParameters = Annotated[
+    Path | None,
+    text_option("--location-parameters", "FILE", "A table of parameters, by location."),
+]
+
+
+def command(
+    model: options.ModelName,
+    data: Counts,
+    output: Annotated[
+        Path, Option("-o", "--output", metavar="PATH", help="A folder, or a .csv or .parquet file.")
+    ] = Path(),
+    reference_date: Annotated[
+        str | None,
+        text_option("--reference-date", "DATE", "The default is a week after the last count."),
+    ] = None,
+    tasks: Annotated[
+        Path | None, text_option("--tasks", "FILE", "The hub's tasks.json, to follow and check.")
+    ] = None,
+    name: Name = None,
+    target: Target = None,
+    locations: Locations = None,
+    weeks: Weeks = None,
+    samples: Samples = None,
+    seed: options.Seed = None,
+    replicates: Paths = 4000,
+    particles: Particles = None,
+    changes: options.Set = None,
+    location_parameters: LocationParameters = None,
+    threads: options.Threads = None,
+    json: options.Json = False,
+) -> None:
+    """Forecast every location in a hub's data, and write the file to hand in."""
+    from kermack.inference.hub.columns import counted, shown
+    from kermack.inference.hub.files import check_destination
+    from kermack.inference.hub.submitting import submission
+    from kermack.inference.hub.summaries import as_records
+
+    check_destination(output, data)
+    made = submission(
+        model, data, reference_date=reference_date, tasks=tasks, name=name, target=target,
+        locations=items(*locations) if locations else None, weeks=weeks, samples=samples,
+        seed=seed, replicates=replicates, particles=particles, parameters=assignments(changes),
+        location_parameters=location_parameters, threads=threads,
+    )  # fmt: skip
+    path, rows = made.save(output), made.forecasts
+    notice(f"Wrote {path}")
+    if tasks and not path.name.startswith(f"{made.reference_date}-"):
+        notice(f"The hub wants a name like {made.reference_date}-{made.name}{path.suffix}")
+    places = rows["location"].unique().tolist()
+    if json:
+        report = {x: getattr(made, x) for x in ("name", "reference_date", "target", "seed")}
+        report |= {"file": path, "rows": len(rows), "locations": places, "checked": bool(tasks)}
+        say_json(report | {x: as_records(getattr(made, x)) for x in ("refusals", "notes")})
+        return
+    say(f"{made.target}, reference date {made.reference_date}, seed {made.seed}")
+    checked = f"within the rules of {tasks}" if tasks else "not checked: add --tasks tasks.json"
+    say(f"{counted(len(places), 'location')}, {counted(len(rows), 'row')}, {checked}")
+    middle = rows[(rows["output_type"] == "quantile") & (rows["output_type_id"] == "0.5")]
+    if len(middle):
+        medians = middle.pivot(index="location", columns="target_end_date", values="value")
+        body = [[str(x), *(f"{value:,}" for value in row)] for x, row in medians.iterrows()]
+        say()
+        say_table([["Median", *map(shown, medians.columns)], *body])

@@ -1,0 +1,164 @@
+"""`backtest`: forecasts from past dates, scored against what then happened."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kermack.ensemble.progress import Progress
+from kermack.errors import DataError, listing, warn
+from kermack.inference.hub import files
+from kermack.inference.hub.columns import FILE, MODEL, Source, shown
+from kermack.inference.hub.forecasts import Sources, read_forecasts, task_columns
+from kermack.inference.hub.origins import forecast_all
+from kermack.inference.hub.outcomes import of_target
+from kermack.inference.hub.quantiles import NUMBER, sound
+from kermack.inference.hub.remarks import remarks
+from kermack.inference.hub.scoring import choose_baseline, score_rows
+from kermack.inference.hub.settings import settings
+from kermack.inference.hub.truth import AS_OF, DATE, OBSERVED, check_zeros, newest
+from kermack.inference.hub.weeks import Day, chosen_locations, read_weeks, reference_dates
+from kermack.model import Model, as_model
+
+_TASKS = list(files.COLUMNS[:5])
+_REVISED = (
+    "The hub's teams saw preliminary counts. If the data hold revised counts, as a hub's latest "
+    "file does, the backtest has an edge over them."
+)
+_VERSIONED = (
+    "Each forecast used the last version of the counts before its reference date. Where those are "
+    "revised counts that the hub's teams had not seen, the backtest has an edge over them."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """`forecasts` has the rows of a hub's files, and `scores` is what `score` returns for them.
+
+    The scores of the models to compare are in it too, on the same tasks. `caveat` says what is
+    unfair in that comparison. `observed` has the latest counts, as dates by locations.
+    """
+
+    name: str
+    target: str
+    seed: int
+    baseline: str | None
+    caveat: str | None
+    forecasts: pd.DataFrame = field(repr=False)
+    scores: pd.DataFrame = field(repr=False)
+    observed: pd.DataFrame = field(repr=False)
+    refusals: pd.DataFrame = field(repr=False)
+    notes: pd.DataFrame = field(repr=False)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write scores.csv, and a file for each reference date under model-output/NAME."""
+        folder = Path(folder).expanduser()
+        files.make_folder(folder)
+        files.make_folder(own := folder / "model-output" / self.name)
+        written = set()
+        for origin, rows in self.forecasts.groupby("reference_date"):
+            written.add(path := own / f"{shown(origin)}-{self.name}.csv")
+            files.save_table(rows, path)
+        files.save_table(self.scores, folder / "scores.csv")
+        if others := sorted(x.name for x in set(own.glob("[!.]*.csv")) - written):
+            warn(f"{own} also holds files that are not of this backtest: {listing(others, 3)}.")
+
+
+def backtest(
+    model: Model | str | os.PathLike[str],
+    data: Source,
+    *,
+    origins: Day | Iterable[Day] | None = None,
+    locations: str | Sequence[str] | None = None,
+    compare: Sources | None = None,
+    baseline: str | None = None,
+    name: str | None = None,
+    target: str | None = None,
+    weeks: int = 4,
+    samples: int = 0,
+    seed: int | None = None,
+    replicates: int = 4000,
+    particles: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    location_parameters: Source | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    progress: Progress = None,
+) -> Backtest:
+    """Make the submission of each past reference date, from what was known then, and score it.
+
+    Args:
+        origins: Reference dates, or a range such as "2023-10-14:2024-05-04".
+        compare: Other forecasts, as `score` takes them. They set the defaults of `origins` and
+            `locations`. Those with faulty quantiles are left out, with a warning.
+        checkpoint: A folder for work in progress. The same call resumes from it.
+
+    The other options are those of `submission` and `score`.
+    """
+    model, counts = as_model(model), read_weeks(data, target)
+    name, target = files.model_name(name, model), target or _only_target(counts)
+    rivals = None if compare is None else _rivals(compare, counts, target, name)
+    if rivals is not None:
+        target = rivals["target"].iloc[0]
+        origins = rivals["reference_date"].unique().tolist() if origins is None else origins
+        if locations is None:
+            locations = sorted(set(rivals["location"]) & set(counts["location"])) or None
+    if origins is None:
+        raise DataError(
+            "Say when to forecast from: origins, such as 2023-10-14:2024-05-04, or compare."
+        )
+    places, dates = chosen_locations(counts, locations), reference_dates(origins, counts, "origins")
+    if dates[0] > (last := counts.loc[counts[OBSERVED].notna(), DATE].max()):
+        raise DataError(f"origins: the data end on {shown(last)}, so no outcome is known.")
+    if rivals is not None:
+        rivals = rivals[rivals["reference_date"].isin(dates) & rivals["location"].isin(places)]
+        if rivals.empty:
+            raise DataError("compare: none of these forecasts is of those origins and locations.")
+    models = [name] if rivals is None else [name, *sorted(rivals[MODEL].unique())]
+    baseline = choose_baseline(models, baseline)
+    options = settings(
+        model, places, weeks=weeks, levels=files.LEVELS, samples=samples, replicates=replicates,
+        seed=seed, particles=particles, parameters=parameters,
+        location_parameters=location_parameters,
+    )  # fmt: skip
+    latest = newest(counts[counts["location"].isin(places)], ["location", DATE])
+    made, seed = forecast_all(
+        model, counts, [(x, origin) for origin in dates for x in places], options,
+        threads=threads, progress=progress, checkpoint=checkpoint, any_seed=seed is None,
+    )  # fmt: skip
+    refusals, notes = remarks(made)
+    rows = files.hub_rows(made, target := target or files.TARGET, files.LEVELS)
+    scored = read_forecasts(rows[rows["output_type"] == "quantile"], name)
+    if rivals is not None:
+        same = rivals.merge(scored[_TASKS].drop_duplicates(), on=_TASKS)
+        scored = pd.concat([scored, same], ignore_index=True)
+    baseline = baseline if baseline in set(scored[MODEL]) else None
+    caveat = _VERSIONED if AS_OF in counts else _REVISED
+    return Backtest(
+        name, target, seed, baseline, None if rivals is None else caveat, rows,
+        score_rows(scored, latest, baseline),
+        latest.pivot(index=DATE, columns="location", values=OBSERVED), refusals, notes,
+    )  # fmt: skip
+
+
+def _only_target(counts: pd.DataFrame) -> str | None:
+    return str(counts["target"].iloc[0]) if "target" in counts else None
+
+
+def _rivals(compare: Sources, counts: pd.DataFrame, target: str | None, name: str) -> pd.DataFrame:
+    rows = read_forecasts(compare, "compare")
+    if set(task_columns(rows)) != set(_TASKS):
+        raise DataError(
+            f"{rows[FILE].iloc[0]}: to compare, the task columns must be {listing(_TASKS)}, but "
+            f"they are {listing(task_columns(rows))}."
+        )
+    if name in set(rows[MODEL]):
+        raise DataError(f"compare has a model '{name}' too. Give this one another name.")
+    rows = of_target(rows, counts, target)
+    check_zeros(rows, counts)
+    return sound(rows, skip_faulty=True).drop(columns=NUMBER)

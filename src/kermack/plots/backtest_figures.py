@@ -1,0 +1,97 @@
+"""The figures in the report of a backtest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from kermack.inference.hub.columns import MODEL
+from kermack.inference.hub.weeks import WEEK
+from kermack.plots.axes import label_dates
+from kermack.plots.style import INK, PALETTE, literal, new_figure
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from kermack.inference.hub.backtesting import Backtest
+
+_MOST_MODELS = 6
+_BANDS = (("95% interval", "0.025", "0.975", 0.2), ("50% interval", "0.25", "0.75", 0.4))
+
+
+def weekly_figure(result: Backtest) -> Figure:
+    figure, (panel,) = new_figure(size=(9, 3.4))
+    for rows, style in _models(result):
+        panel.plot(rows.groupby("reference_date")["wis_log"].mean(), **style)
+    label_dates(panel)
+    panel.set(xlabel="Reference date", ylabel="Mean log WIS", ylim=(0, None))
+    _legend(figure, panel)
+    return figure
+
+
+def coverage_figure(result: Backtest) -> Figure:
+    figure, panels = new_figure(1, 2, size=(9, 3.4), sharey=True)
+    for panel, level in zip(panels, (50, 95), strict=True):
+        for rows, style in _models(result):
+            panel.plot(100 * rows.groupby("horizon")[f"coverage_{level}"].mean(), **style)
+        panel.axhline(level, color=INK, linestyle="--", linewidth=1, label="Nominal")
+        panel.set(title=f"{level}% interval", xlabel="Horizon (weeks)", ylim=(0, 103))
+        panel.locator_params(axis="x", integer=True)
+    panels[0].set_ylabel("Outcomes inside (%)")
+    _legend(figure, panels[0])
+    return figure
+
+
+def fan_figure(result: Backtest, locations: Sequence[str]) -> Figure:
+    columns = min(2, len(locations))
+    count = -(-len(locations) // columns)
+    figure, panels = new_figure(count, columns, size=(9, 0.6 + 2.6 * count))
+    rows = result.forecasts[result.forecasts["output_type"] == "quantile"]
+    span = slice(rows["reference_date"].min() - 6 * WEEK, rows["target_end_date"].max())
+    for panel, location in zip(panels, locations, strict=False):
+        observed = result.observed[location]
+        panel.plot(observed.loc[span], ".", color=INK, markersize=5, label="Observed", zorder=3)
+        _fans(panel, rows[rows["location"] == location], observed)
+        label_dates(panel)
+        panel.set(title=f"Location {literal(location)}", ylabel="Count per week", ylim=(0, None))
+        panel.yaxis.set_major_formatter("{x:,.10g}")
+    for panel in panels[len(locations) :]:
+        panel.remove()
+    _legend(figure, panels[0])
+    return figure
+
+
+def _fans(panel: Axes, rows: pd.DataFrame, observed: pd.Series[float]) -> None:
+    free = rows["reference_date"].min()
+    for origin in sorted(rows["reference_date"].unique()):
+        if origin < free:
+            continue
+        own = rows[rows["reference_date"] == origin]
+        fan = own.pivot(index="target_end_date", columns="output_type_id", values="value")
+        free = fan.index[-1] + WEEK
+        fan = fan.reindex(fan.index.insert(0, origin - WEEK))
+        fan.iloc[0] = observed.get(origin - WEEK, float("nan"))
+        for label, low, high, alpha in _BANDS:
+            panel.fill_between(
+                fan.index, fan[low], fan[high], color=PALETTE[0], alpha=alpha, lw=0, label=label
+            )
+        panel.plot(fan["0.5"], color=PALETTE[0], label="Median")
+
+
+def _models(result: Backtest) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+    """The backtest's own model, the baseline, then the best of the rest."""
+    scores = result.scores
+    ranked = scores.groupby(MODEL)["wis_log"].mean().sort_values().index
+    names = list(dict.fromkeys(filter(None, [result.name, result.baseline, *ranked])))
+    return [
+        (scores[scores[MODEL] == x], {"label": literal(x), "color": c, "marker": m, "ms": 4})
+        for x, c, m in zip(names[:_MOST_MODELS], PALETTE, "os^Dv*", strict=False)
+    ]
+
+
+def _legend(figure: Figure, panel: Axes) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    once = dict(zip(labels, handles, strict=True))
+    figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=4, frameon=False)
