@@ -62,7 +62,9 @@ def test_eyams_maximum():
 
 @pytest.mark.parametrize("profile", [True, False])
 def test_a_straight_line_has_the_intervals_of_regression(profile):
-    fit = km.fit(inflow({"a": 1}, observe=None), LINE, estimate=["a", "X"], profile=profile)
+    fit = km.fit(
+        inflow({"a": 1}, observe=None), LINE, estimate=["a", "X"], profile=profile, seed=SEED
+    )
     line, t = stats.linregress(TIMES, LINE.X), stats.t.ppf(0.975, 6) * np.array([-1, 1])
     assert fit.estimates == pytest.approx({"a": line.slope, "X": line.intercept})
     for name, best, se in (
@@ -86,6 +88,15 @@ def test_a_poisson_rate(declared):
     assert fit.intervals["a"] == pytest.approx(ends, rel=1e-3)
     assert (fit.converged, fit.se, fit.notes) == (True, 0, ())
     assert 0.4 < fit.draws.a.std() / math.sqrt(5 / 8) < 1.6
+
+
+@pytest.mark.parametrize("profile", [True, False])
+def test_an_interval_far_wider_than_the_starting_value(profile):
+    model = inflow({"a": 0}, "1", "normal(mean = a, sd = 500)")
+    fit = km.fit(
+        model, COUNTS * [1, 100], algorithm="mle", estimate="a", profile=profile, seed=SEED
+    )
+    assert fit.intervals["a"] == pytest.approx(stats.norm.interval(0.95, 500, 500 / 8**0.5), abs=1)
 
 
 def test_a_normal_mean_is_profiled_over_its_sd():

@@ -8,11 +8,11 @@ import numpy as np
 
 from kermack.inference.climbing import slopes
 from kermack.inference.profiling import Peak
+from kermack.inference.space import Space
 from kermack.inference.surface import Surface
 from kermack.model.nodes import Floats
 
 _SINGULAR = 1e-9
-_RANGE = 4.0  # the information that lies in a range alone
 _PROPOSALS, _DRAWS, _WIDER = 100, 500, 1.2
 
 
@@ -34,7 +34,7 @@ def information(surface: Surface, point: Floats) -> Floats:
 
 
 def _second_differences(surface: Surface, point: Floats, guess: Floats) -> Floats:
-    sizes, axes = np.linalg.eigh(covariance(guess))
+    sizes, axes = np.linalg.eigh(covariance(surface.job.space, guess))
     steps = (axes * np.minimum(0.02 * np.sqrt(abs(sizes)), 1e-3)).T
     (low, high), margin = surface.job.space.box, 2 * abs(steps).max(axis=0)
     point = np.clip(point, low + margin, high - margin)
@@ -53,10 +53,12 @@ def _second_differences(surface: Surface, point: Floats, guess: Floats) -> Float
     return np.asarray(inverse @ bends @ inverse.T)
 
 
-def covariance(information: Floats) -> Floats:
-    """Never much wider than the box, even where the data say nothing."""
-    sizes, axes = np.linalg.eigh(information)
-    return np.asarray(axes / np.maximum(sizes, _RANGE) @ axes.T)
+def covariance(space: Space, information: Floats) -> Floats:
+    """Never wider than a search would reach, even where the data say nothing."""
+    information = information + np.diag([x.reach**-2 for x in space.unknowns])
+    scales = np.sqrt(np.outer(np.diag(information), np.diag(information)))
+    sizes, axes = np.linalg.eigh(information / scales)
+    return np.asarray(axes / np.maximum(sizes, 1e-15) @ axes.T / scales)
 
 
 def ridges(information: Floats) -> list[bool]:

@@ -37,9 +37,7 @@ def trace_side(
     The root of the drop is nearly straight in the distance, so secants home in fast.
     """
     unknown, target = job.space.unknowns[i], math.sqrt(peak.drop)
-    reach = abs(unknown.box[way > 0] - peak.point[i])
-    if not unknown.bounded:
-        reach = min(reach, 1e4 if unknown.low == -unknown.high else 15)
+    reach = min(abs(unknown.box[way > 0] - peak.point[i]), unknown.reach)
     lean = way * peak.covariance[i] / peak.covariance[i, i]
     points, heights = [peak.point], [peak.height]
     inner, outer = (0.0, 0.0), (math.inf, math.inf)  # distance, and root of the drop

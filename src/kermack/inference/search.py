@@ -41,7 +41,7 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
     for turn in range(_ROUNDS):
         late = workers.during(0.9 if turn else 0.4, 0.9)
         (top,) = late.during(0, 0.1).map(f"top{turn}", _to_top, job, [(surface, point)])
-        peak = Peak(top["point"], float(top["height"]), covariance(top["information"]), drop)
+        peak = Peak(top["point"], float(top["height"]), covariance(space, top["information"]), drop)
         walks = [(quick, peak, i, way) for i in range(len(space)) for way in (-1, 1)]
         walks *= job.options["profile"]
         sides = late.during(0.1, 1).map(f"profile{turn}", trace_side, job, walks)
@@ -91,7 +91,7 @@ def _to_top(job: Job, saved: State | None, surface: Surface, start: Floats) -> S
     near = replace(surface, quick=surface.rough)
     found = climb(near, start, gain=1e-3 if surface.rough else 1e-11, central=True)
     if surface.rough:
-        sizes, axes = np.linalg.eigh(covariance(information(near, found.trail[-1])))
+        sizes, axes = np.linalg.eigh(covariance(job.space, information(near, found.trail[-1])))
         found = simplex_climb(near, found.trail[-1], axes * np.sqrt(np.maximum(sizes, 0)))
     point = found.trail[-1]
     top = {"point": point, "height": surface(point)[0], "converged": found.converged}

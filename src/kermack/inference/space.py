@@ -46,6 +46,11 @@ class Unknown:
         return (0, 1) if self.bounded else (-_FARTHEST, _FARTHEST) if self._end else (-1e15, 1e15)
 
     @property
+    def reach(self) -> float:
+        """A distance in the box beyond which an interval counts as open."""
+        return 1.0 if self.bounded else 15.0 if self._end else 1e8
+
+    @property
     def _end(self) -> tuple[float, int] | None:
         """A finite end of the range, and the way from there into it."""
         if self.low > -math.inf:
