@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := arviz,explore,dask,sbml
 
-.PHONY: demo test lint bench browser
+.PHONY: demo test lint verify bench browser
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,11 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The long statistical suite, and longer fuzzing. See docs/verification.md.
+verify: .venv/.test
+	KERMACK_TEST_RUNS=1e5 KERMACK_FUZZ_EFFORT=10 $(BIN)/python -m pytest -n auto --dist worksteal \
+		verification tests/sbml/test_dsmts.py tests/model/test_fuzz.py tests/tables/test_fuzz.py
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

@@ -63,6 +63,8 @@ def size() -> Iterator[Row]:
         unit=" MB",
         ceiling=True,
     )
+    _, peak, *_ = _measure('km.summarize("sir", replicates=10**7, parameters={"N": 100})')
+    yield Row("`summarize` of 10⁷ runs", "peak memory", peak, 500, unit=" MB", ceiling=True)
     call = "km.simulate(km.loads(text), until=1)"
     small, large = (_measure(call, side) for side in (316, 1000))
     yield Row(

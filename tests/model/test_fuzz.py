@@ -14,6 +14,7 @@ import warnings
 
 import pytest
 import tomli_w
+from caps import capped
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 from laws import SEED
@@ -73,7 +74,7 @@ def _beside_a_series(tmp_path_factory):
 def attempt(text, method=None):
     """Whether the text loads. With a method, it is also run briefly."""
     model = None
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), capped():
         warnings.simplefilter("ignore", km.KermackWarning)
         try:
             model = km.loads(text)

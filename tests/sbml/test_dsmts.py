@@ -5,6 +5,8 @@ each statistic and variable, and a failed case is run once more on a fresh seed.
 together then raise a false alarm for about 2% of seeds.
 """
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ from laws import SEED
 import kermack as km
 
 CASES = [f"{number:05}" for number in range(1, 40)]
-RUNS = 10_000
+RUNS = int(float(os.environ.get("KERMACK_TEST_RUNS", "1e4")))
 HEAVY_TAILED = "00003"  # nearly always extinct, so the variance's own error is far from normal
 
 

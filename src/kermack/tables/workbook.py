@@ -5,12 +5,15 @@ from __future__ import annotations
 import io
 import re
 import zipfile
+import zlib
 from datetime import datetime
 
 from kermack.errors import DataError, listing, suggestion
 from kermack.tables.grid import MOST_BYTES, Grid, batched, check_size, gather
 from kermack.tables.text import size_text
 
+# What zipfile raises for a damaged or encrypted archive.
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError
 _MOST_UNPACKED = 4 * MOST_BYTES
 
 
@@ -42,7 +45,9 @@ def read_sheet(data: bytes, name: str, sheet: str | int | None) -> tuple[Grid, s
         first = cells.start[0] + 1 if cells.start else 1
         rows = ([_text(cell) for cell in row] for row in cells.to_python(skip_empty_area=True))
         grid = gather(batched(enumerate(rows, first)), name)
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+    except DataError:
+        raise
+    except (CalamineError, *_DAMAGE) as error:
         raise DataError(
             f"{name}: cannot be read as a workbook ({error}). If it is an archive, unpack it; "
             "otherwise save it again as .xlsx or .csv, with no password."

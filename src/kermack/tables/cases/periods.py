@@ -113,6 +113,7 @@ def bins(clock: Clock, rows: Integers, request: Request, source: str) -> tuple[T
     return grid, np.searchsorted(grid, _ends(clock.times[rows], per, request))
 
 
+@np.errstate(over="ignore")
 def increments(times: Times, totals: Floats) -> Floats:
     """The rise over each usual step. That over a gap, or up to the first total, is unknown."""
     rises = np.where(regular(times)[:, None], np.diff(totals, axis=0), np.nan)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from kermack.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LIBRARY = Path(__file__).parents[2] / "library"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,8 @@ def read_cases(
     """Read counts over time: columns of floats, NaN where missing, indexed by `date` or `time`.
 
     Args:
-        path: Delimited text, a workbook or Parquet; or a pandas DataFrame or Series.
+        path: Delimited text, a workbook or Parquet; a pandas DataFrame or Series; or the name of
+            a built-in table, such as "singapore-sars".
         time: The column of times; or a year or season and a week; or a year, month and day.
         columns: The columns to read, or a dict from new names to the file's. The default is all
             that hold numbers. For a wide file or a line list, the result's name: "cases".
@@ -133,6 +137,8 @@ def understand(path: Any, **options: Any) -> Cases:
 
 
 def _table(path: Any, options: dict[str, Any]) -> Table:
+    if isinstance(path, str) and not os.path.isfile(path):  # noqa: PTH113 - Path's own may raise
+        path = {x.stem: x for x in _LIBRARY.glob("*.csv")}.get(path, path)
     if isinstance(path, str | os.PathLike):
         return read_table(path, **options)
     if options["dates"] not in (None, *ORDERS) or options["decimal"] not in (None, ".", ","):

@@ -1,0 +1,28 @@
+"""Caps for fuzzing, so that a hang or a runaway allocation is a failure and not a stuck machine."""
+
+import contextlib
+import resource
+import signal
+
+import psutil
+
+CPU_SECONDS, BYTES = 60, 4 * 2**30
+
+
+def _hang(*_):
+    raise AssertionError(f"one input took over {CPU_SECONDS} s of CPU")
+
+
+@contextlib.contextmanager
+def capped():
+    before, hard = resource.getrlimit(resource.RLIMIT_AS)
+    handler = signal.signal(signal.SIGVTALRM, _hang)
+    with contextlib.suppress(ValueError):  # macOS has no such limit
+        resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + BYTES, hard))
+    signal.setitimer(signal.ITIMER_VIRTUAL, CPU_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
+        resource.setrlimit(resource.RLIMIT_AS, (before, hard))
