@@ -212,3 +212,10 @@ def test_a_written_table_reads_back_and_holds_no_formula(read, tmp_path):
     write_cases(found, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().startswith("time,'=1+1,'@x,n\n1,1.234,NA,1000")
     assert np.array_equal(km.read_cases(tmp_path / "out.csv"), found, equal_nan=True)
+
+
+def test_a_built_in_table_is_read_by_name_unless_a_file_has_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert km.read_cases("singapore-sars")["cases"][70] == 206  # Ang's Table 1
+    (tmp_path / "singapore-sars").write_text("day,cases\n0,4\n1,1\n2,3\n")
+    assert km.read_cases("singapore-sars")["cases"].tolist() == [4, 1, 3]
