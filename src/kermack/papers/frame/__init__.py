@@ -11,6 +11,7 @@ from kermack.papers.frame.parts import (
     Settings,
     Table,
 )
+from kermack.papers.frame.quantiles import quantiles_of
 from kermack.papers.frame.verdicts import Claim, Correction, Estimate, mean_of, share_of
 from kermack.plots.style import INK, PALETTE, color, new_figure
 
@@ -32,5 +33,6 @@ __all__ = [
     "color",
     "mean_of",
     "new_figure",
+    "quantiles_of",
     "share_of",
 ]
