@@ -79,10 +79,12 @@ class TestTwoTowns:
         assert not Path("out.checkpoint").exists()
 
     def test_a_ridge_is_announced_first(self, kermack):
-        ended = kermack("fit m.toml d.csv --method ode --algorithm least-squares --starts 1")
+        ended = kermack("fit m.toml d.csv --method ode --algorithm least-squares --starts 1 -o out")
         assert "NOT identified by these data: 'a', 'b'." in ended.out.partition("parameter")[0]
         assert "not identified" not in ended.err
-        assert sorted(x.name for x in Path().iterdir()) == ["d.csv", "m.toml"]
+        assert (
+            "NOT identified" in Path("out/report.html").read_text("utf-8").partition("<section>")[0]
+        )
 
     def test_short_chains_are_not_passed_off_as_converged(self, kermack):
         options = "--algorithm pmcmc --estimate a --chains 2 --iterations 20 --warmup 20"
