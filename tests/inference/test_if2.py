@@ -159,3 +159,16 @@ def test_one_search_cannot_show_convergence():
 def test_the_ode_is_sent_to_other_algorithms():
     with pytest.raises(km.ModelError, match="use 'mle' or 'pmcmc'"):
         fitted(linear.MODEL, linear.DATA, method="ode", estimate="inflow")
+
+
+def test_a_parameter_with_no_range_is_found_on_any_scale():
+    model = km.Model(
+        parameters={"level": 0},
+        compartments={"X": 0},
+        transitions={"arrival": "-> X @ 1"},
+        observe={"y": "normal(mean = level, sd = 2000)"},
+    )
+    fit = fitted(
+        model, counts(-9e3, -5e3, -6e3, -8e3), estimate="level", **QUICK | {"profile": True}
+    )
+    assert fit.intervals["level"] == pytest.approx((-7000 - 1960, -7000 + 1960), abs=20)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from kermack.engines.families import FAMILIES
 from kermack.inference.checkpoints import State
 from kermack.inference.job import Job
 from kermack.inference.proposal import Proposal, learn
@@ -86,6 +87,8 @@ def _stretch(
     elif sampler.adapts:  # a lucky filter must not hold up the warm-up
         loglik = yield from filtered(job, sampler.free(point), sampler.particles, [seed, length], 0)
     prior = sampler.target.log_prior(point)
+    # No report of counts has a chance above 1, so a filter that is below the bar stays below it.
+    only_falls = all(FAMILIES[x.observation.family].counts for x in job.problem.schedule.streams)
     for turn in range(done, length):
         random = np.random.default_rng([seed, turn])
         if jump := sampler.jumps and random.random() < 0.5:
@@ -93,12 +96,14 @@ def _stretch(
         else:
             new, back = sampler.proposal.step(point, scale, random), 0
         new_prior, new_loglik = sampler.target.log_prior(new), -math.inf
+        lost, bar = loglik + prior == -math.inf, math.inf
         if new_prior > -math.inf:
+            bar = loglik + prior - new_prior - back - random.exponential()
             new_loglik = yield from filtered(
-                job, sampler.free(new), sampler.particles, [seed, turn], turn / length
-            )
-        lost = loglik + prior == -math.inf
-        if moved := new_loglik + new_prior + back > loglik + prior - random.exponential():
+                job, sampler.free(new), sampler.particles, [seed, turn], turn / length,
+                bar if only_falls else -math.inf,
+            )  # fmt: skip
+        if moved := new_loglik > bar:
             point, loglik, prior = new, new_loglik, new_prior
         if sampler.adapts and not jump and not lost:
             scale *= math.exp((moved - _ACCEPTANCE) * 2 / math.sqrt(turn + 4))

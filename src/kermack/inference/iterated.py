@@ -14,13 +14,14 @@ from kermack.inference.filtering import log_mean_exp
 from kermack.inference.job import Job
 from kermack.inference.perturbed import perturbed_pass
 from kermack.inference.tasks import Steps, Workers
-from kermack.inference.trials import filtered, new_seed
+from kermack.inference.trials import Work, filtered, new_seed
 from kermack.model.nodes import Floats
 
 _HOT, _WARM = 1.0, 0.1  # an exploring pass's random walk, on the free scale
 _SCORES = 3
 _OFF_THE_BOUND, _ON_THE_BOUND = 4.0, 27.0  # on the free scale
 _HALVINGS = 14
+_HOPELESS = 100  # in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -95,23 +96,33 @@ def widths(
     job: Job, workers: Workers, phase: str, point: Floats, particles: int, noise: float,
     random: np.random.Generator,
 ) -> Floats:  # fmt: skip
-    """About each unknown's standard error with the others held, on the free scale, up to 1/2."""
-    tasks = [(point, x, particles, noise, new_seed(random)) for x in np.eye(len(point))]
+    """About each unknown's standard error with the others held, on the free scale.
+
+    It is at most 1/2, but for an unknown with no end to its range, whose scale is anyone's guess.
+    """
+    tasks = [(point, i, particles, noise, new_seed(random)) for i in range(len(point))]
     return np.array([x["width"] for x in workers.map(phase, _width, job, tasks)])
 
 
 def _width(
-    job: Job, _: State | None, point: Floats, axis: Floats, particles: int, noise: float, seed: int
+    job: Job, _: State | None, point: Floats, at: int, particles: int, noise: float, seed: int
 ) -> Steps:
-    reach = 1.0
-    for turn in range(_HALVINGS):
-        found = []
-        for side in range(3):
-            at = point + (side - 1) * reach * axis
-            found.append((yield from filtered(job, at, particles, [seed, turn, side], 0)))
+    def falls(power: int) -> Work[Floats]:
+        shift, own = 2.0**power * np.eye(len(point))[at], [seed, power + _HALVINGS]
+        top = yield from filtered(job, point, particles, [*own, 3], 0)
+        floor = min(top, 0) - _HOPELESS
+        below = yield from filtered(job, point - shift, particles, [*own, 4], 0, floor)
+        above = yield from filtered(job, point + shift, particles, [*own, 5], 0, floor)
+        return top - np.array([below, above]) if top > -math.inf else np.zeros(2)
+
+    power, unknown, slight = 0, job.space.unknowns[at], 3 + 2 * min(noise, _HOPELESS)
+    if math.isinf(unknown.low) and math.isinf(unknown.high):
+        while power < _HALVINGS and (yield from falls(power)).mean() < slight:
+            power += 1
+    while power > -_HALVINGS:
+        found = yield from falls(power)
         # Next to an impossible region, the other side alone tells the scale.
-        sides = [x for x in found[::2] if x > -math.inf] or [-math.inf]
-        if found[1] <= np.mean(sides) + 3 + 2 * min(noise, 1e3):
+        if (found.mean() if np.isfinite(found).all() else found.min()) < slight:
             break
-        reach /= 2
-    yield 1, {"width": reach / 2}
+        power -= 1
+    yield 1, {"width": 2.0**power / 2}

@@ -23,6 +23,7 @@ _R_HAT, _SIZE = 1.01, 400  # as Vehtari and others (2021) advise
 _BLOCK, _MOST_BLOCKS, _MOST_RETRIES = 1000, 8, 2
 _FEWEST_DRAWS = 10
 _PASSES, _SEARCH_PARTICLES, _SCATTERED = 20, 500, 200
+_STICKY = 0.05  # of moves accepted
 _UNINFORMED = 0.8  # of the prior, within the posterior's interval
 
 
@@ -56,7 +57,9 @@ def run(job: Job, workers: Workers) -> Findings:
             key: {name: measure(natural[..., i]) for i, name in enumerate(space.names)}
             for key, measure in (("r_hat", r_hat), ("ess", bulk_size), ("ess_tail", tail_size))
         }
-        if not (unmixed := _unmixed(space, mixing)):
+        acceptance = float(np.mean([x.moved for y in blocks for x in y]))
+        sticky = stochastic and acceptance < _STICKY
+        if not (unmixed := _unmixed(space, mixing, sticky)):
             break
         if not length and block < _MOST_RETRIES and not min(mixing["ess"].values()) > _SIZE / 2:
             sampler, blocks = relearned(sampler, chains), []
@@ -83,7 +86,7 @@ def run(job: Job, workers: Workers) -> Findings:
             **mixing,
             "likelihood": "particle-filter" if stochastic else "path",
             "intervals": "posterior",
-            "acceptance": float(np.mean([x.moved for y in blocks for x in y])),
+            "acceptance": acceptance,
             **({"particles": sampler.particles} if stochastic else {}),
         },
     )  # fmt: skip
@@ -110,7 +113,7 @@ def _beginning(job: Job, workers: Workers, random: np.random.Generator) -> tuple
     return sampler, points[np.resize(order, count)]
 
 
-def _unmixed(space: Space, mixing: Mapping[str, Mapping[str, float]]) -> list[str]:
+def _unmixed(space: Space, mixing: Mapping[str, Mapping[str, float]], sticky: bool) -> list[str]:
     hats = np.array(list(mixing["r_hat"].values()))
     sizes = np.min([list(mixing[x].values()) for x in ("ess", "ess_tail")], axis=0)
     poor = [x for i, x in enumerate(space.unknowns) if not (hats[i] < _R_HAT and sizes[i] >= _SIZE)]
@@ -125,7 +128,7 @@ def _unmixed(space: Space, mixing: Mapping[str, Mapping[str, float]]) -> list[st
     advice = f", and give {loose} a prior or a range" if loose else ""
     return [
         f"The chains have not converged for {listing(x.name for x in poor)}: {figures}. Raise "
-        f"iterations and warmup{advice}."
+        f"{'particles, ' * sticky}iterations and warmup{advice}."
     ]
 
 

@@ -43,8 +43,14 @@ def stages(job: Job, share: float) -> Iterator[tuple[int, Sequence[tuple[float, 
         last = time.monotonic() if due else last
 
 
-def filtered(job: Job, free: Floats, particles: int, seed: list[int], share: float) -> Work[float]:
-    """One filter's log-likelihood, or the ODE's. It is -inf where the model cannot run."""
+def filtered(
+    job: Job, free: Floats, particles: int, seed: list[int], share: float, floor: float = -math.inf
+) -> Work[float]:
+    """One filter's log-likelihood, or the ODE's. It is -inf where the model cannot run.
+
+    A filter stops once its sum so far is down to `floor`, before a runaway epidemic gets costly.
+    """
+    yield share, None
     problem, space, total = job.problem, job.space, 0.0
     try:
         if not problem.request.method.emit:
@@ -59,7 +65,7 @@ def filtered(job: Job, free: Floats, particles: int, seed: list[int], share: flo
                 total += swarm.step(stage).loglik
             except SimulationError:
                 total = -math.inf
-            if total == -math.inf:
+            if total <= floor:
                 break
     return total
 
@@ -106,7 +112,9 @@ def final_score(
     replicates = job.options["replicates"]
     logliks = replicated(job, workers, "score", free[None], particles, replicates, random)
     (loglik, se), notes = log_mean_exp(logliks[0]), []
-    if se > 1 or loglik == -math.inf:
+    if loglik == -math.inf:
+        notes.append("Together, the estimates make the data impossible. Use the fit's draws.")
+    elif se > 1:
         notes.append(
             f"The log-likelihood is noisy: its standard error is {se:.2g} with {particles:,} "
             "particles. Raise particles, or let the model or its reports vary more."
