@@ -74,6 +74,8 @@ def command(
     say_table(score_table(means))
     relative = f" Relative scores are against {baseline}." if baseline else ""
     say(f"\nLower WIS is better.{relative}")
+    if scores["model_id"].nunique() > 1:
+        say("A backtest on revised counts has an edge over forecasts that were made at the time.")
 
 
 def _horizons(text: str | None) -> list[int] | None:

@@ -54,8 +54,14 @@ def fan_figure(result: Backtest, locations: Sequence[str]) -> Figure:
         observed = result.observed[location]
         panel.plot(observed.loc[span], ".", color=INK, markersize=5, label="Observed", zorder=3)
         _fans(panel, rows[rows["location"] == location], observed)
+        low, high = panel.dataLim.intervaly
         label_dates(panel)
-        panel.set(title=f"Location {literal(location)}", ylabel="Count per week", ylim=(0, None))
+        panel.set_yscale("symlog", linthresh=1, linscale=0.3)
+        title = literal(result.labels[location])
+        panel.set(title=title, ylabel="Count per week", ylim=(0.7 * low, 1.4 * high + 1))
+        if high < 100 * max(low, 1):  # powers of ten alone would be too few
+            ticks = [0, *(x * 10**k for k in range(16) for x in (1, 2, 5))]
+            panel.set_yticks([x for x in ticks if 0.7 * low <= x <= 1.4 * high + 1])
         panel.yaxis.set_major_formatter("{x:,.10g}")
     for panel in panels[len(locations) :]:
         panel.remove()

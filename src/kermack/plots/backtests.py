@@ -98,7 +98,7 @@ def _fans(result: Backtest, places: list[str]) -> list[page.Content]:
     parts: list[page.Content] = [
         page.paragraph(
             "So that none overlap, only some reference dates are drawn. Each fan starts at the "
-            "last count before it."
+            "last count before it. The scale is logarithmic above 1."
             + f" These are the first {_MOST_FANS} locations."
             * (len(places) > _MOST_FANS)
         )

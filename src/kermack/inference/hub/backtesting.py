@@ -41,7 +41,8 @@ class Backtest:
     """`forecasts` has the rows of a hub's files, and `scores` is what `score` returns for them.
 
     The scores of the models to compare are in it too, on the same tasks. `caveat` says what is
-    unfair in that comparison. `observed` has the latest counts, as dates by locations.
+    unfair in that comparison. `observed` has the latest counts, as dates by locations,
+    and `labels` what to call each location.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Backtest:
     forecasts: pd.DataFrame = field(repr=False)
     scores: pd.DataFrame = field(repr=False)
     observed: pd.DataFrame = field(repr=False)
+    labels: Mapping[str, str] = field(repr=False)
     refusals: pd.DataFrame = field(repr=False)
     notes: pd.DataFrame = field(repr=False)
 
@@ -142,8 +144,15 @@ def backtest(
     return Backtest(
         name, target, seed, baseline, None if rivals is None else caveat, rows,
         score_rows(scored, latest, baseline),
-        latest.pivot(index=DATE, columns="location", values=OBSERVED), refusals, notes,
+        latest.pivot(index=DATE, columns="location", values=OBSERVED), _labels(latest),
+        refusals, notes,
     )  # fmt: skip
+
+
+def _labels(counts: pd.DataFrame) -> dict[str, str]:
+    names = counts.get("location_name", counts["location"])
+    pairs = zip(counts["location"], names, strict=True)
+    return {x: x if name in (x, "") else f"{name} ({x})" for x, name in pairs}
 
 
 def _only_target(counts: pd.DataFrame) -> str | None:

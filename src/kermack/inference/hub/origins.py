@@ -60,12 +60,18 @@ def forecast_all(
     dates = pd.DatetimeIndex(sorted({x for table in known.values() for x in table.index}))
     arguments = [(location, shown(origin)) for location, origin in pairs]
     columns = {_column(x, shown(origin)): known[origin].get(x, np.nan) for x, origin in pairs}
+    options = {  # so that a checkpoint can say what differs
+        **options,
+        "locations": sorted({x for x, _ in arguments}),
+        "origins": sorted({x for _, x in arguments}),
+    }
     job = Job(model, pd.DataFrame(columns, dates.rename("date"), dtype=float), "hub", options)
-    # The order of the tasks is what names them in a checkpoint.
-    assert arguments == sorted(arguments, key=lambda x: x[::-1])
     crew, store = thread_count(threads), None
     if checkpoint is not None:
-        store, job = open_checkpoint(checkpoint, job, any_seed=any_seed)
+        try:
+            store, job = open_checkpoint(checkpoint, job, any_seed=any_seed)
+        except DataError as error:
+            raise DataError(str(error).replace("another fit", "another backtest")) from None
     with warnings.catch_warnings(), progress_bar("Forecasting", progress) as report:
         warnings.simplefilter("ignore", KermackWarning)  # each is kept as a forecast's note
         states = Workers(crew, report, store).map("forecast", one_forecast, job, arguments)
@@ -105,7 +111,9 @@ def _forecast(job: Job, location: str, origin: str) -> State:
     paths = made.paths[name].transpose("replicate", "time").to_numpy()
     if not np.isfinite(paths).all() or paths.max() > 2**53:
         raise DataError("Some paths of the model diverge.")
-    paths = np.rint(paths.clip(0)).astype(np.int64)
+    paths = paths.clip(0)
+    if (counts.dropna() % 1 == 0).all():
+        paths = np.rint(paths).astype(np.int64)
     # Neighbors in a filter's output may be kin, so the samples are not just the first paths.
     picked = np.random.default_rng(seed).permutation(len(paths))[: options["samples"]]
     return {

@@ -86,7 +86,7 @@ def _end_dates(rows: pd.DataFrame, rules: TaskSet) -> Breaches:
 def _values(rows: pd.DataFrame, output: Output, tasks: list[str]) -> Breaches:
     value, low, high = rows[NUMERIC], output.minimum, output.maximum
     finite = np.isfinite(value)
-    yield rows[~finite], lambda x: f"value '{x['value']}' is not a number"
+    yield rows[~finite], lambda x: f"value '{x['value'] or 'NA'}' is not a number"
     yield rows[value < low], lambda x: f"value {x['value']} is below the minimum of {low:g}"
     yield rows[value > high], lambda x: f"value {x['value']} is above the maximum of {high:g}"
     if output.whole:
