@@ -135,3 +135,9 @@ def test_eyam_is_exact_and_impossible_data_are_explained(kermack):
     ended = kermack("likelihood eyam.toml eyam.csv --set beta=0 --json --plot p.png")
     assert (ended.json["loglik"], ended.json["possible"]) == (None, False)
     assert "impossible at t = 0.5" in ended.err
+
+
+@pytest.mark.parametrize("command", ["likelihood", "fit"])
+def test_a_model_that_observes_nothing_is_shown_how_to_count_infections(kermack, command):
+    Path("d.csv").write_text("day,cases\n1,2\n2,5\n")
+    assert 'cases = "poisson(mean = infection)"' in kermack(f"{command} sir d.csv").err

@@ -104,9 +104,10 @@ def _key(name: object) -> str:
 
 def _columns(network: Network, table: pd.DataFrame) -> list[tuple[Observation, Floats]]:
     if not network.observations:
+        example = next(iter([*network.spec.transitions, *network.spec.compartments]))
         raise ModelError(
             f"{network.spec.source} does not say how data arise from it. Add a section such as\n"
-            f'    [observe]\n    cases = "poisson(mean = {network.compartments[0].name})"'
+            f'    [observe]\n    cases = "poisson(mean = {example})"'
         )
     columns = {_key(x): x for x in table.columns}
     wanted = [name for x in network.observations for name in column_names(x)]
