@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 Moment: TypeAlias = float | str | datetime.date
 
+_FEW_REPORTS = 4
+
 
 def forecast(
     fit: Source,
@@ -191,12 +193,18 @@ def _request(
 def _data_notes(basis: Basis, step: float) -> list[str]:
     problem = basis.job.problem
     last, time = problem.schedule.times[-1], problem.network.spec.time
-    if basis.origin - last < step / 2:
-        return []
-    return [
-        f"The last report is at {time.describe(last)}, and the origin at "
-        f"{time.describe(basis.origin)}. The paths spread out from that report."
-    ]
+    notes, reports = [], int(problem.schedule.observed.sum())
+    if reports < _FEW_REPORTS and basis.draws is None:
+        notes.append(
+            f"With only {reports} report{'s' * (reports > 1)}, the forecast rests mostly on the "
+            "model and its priors."
+        )
+    if basis.origin - last > step / 2:
+        notes.append(
+            f"The last report is at {time.describe(last)}, and the origin at "
+            f"{time.describe(basis.origin)}. The paths spread out from that report."
+        )
+    return notes
 
 
 def _side_by_side(runs: list[xr.Dataset], names: list[str | None]) -> xr.Dataset:

@@ -37,20 +37,20 @@ class Forecast:
     parameters: xr.Dataset
     notes: tuple[str, ...]
 
+    @property
+    def reported(self) -> list[str]:
+        """The observations among the variables, or all of them if there are none."""
+        kinds = {str(name): x.attrs["kind"] for name, x in self.paths.data_vars.items()}
+        return [name for name, kind in kinds.items() if kind == "observation"] or list(kinds)
+
     def summary(self) -> pd.DataFrame:
         """The median and the 50% and 95% intervals of the reports, with strata summed."""
         import pandas as pd
 
-        paths, parts = self.paths, {}
-        names = [x for x in paths if paths[x].attrs["kind"] == "observation"] or list(paths)
-        clock = "date" if "date" in paths.coords else "time"
-        for name in names:
-            strata = [x for x in paths[name].dims if x not in ("scenario", "replicate", "time")]
-            total = paths[name].sum(strata, skipna=False).to_dataset()
-            found = quantiles_of(total, (0.025, 0.25, 0.5, 0.75, 0.975))[name]
-            if clock == "date":
-                found = found.drop_indexes("date").swap_dims(time="date")
-            parts[name] = found.to_series().unstack("quantile")
+        found = quantiles_of(summed(self.paths[self.reported]), (0.025, 0.25, 0.5, 0.75, 0.975))
+        if "date" in found.coords:
+            found = found.drop_indexes("date").swap_dims(time="date")
+        parts = {name: x.to_series().unstack("quantile") for name, x in found.data_vars.items()}
         table = pd.concat(parts, names=["variable"])
         return table.set_axis(["2.5%", "25%", "median", "75%", "97.5%"], axis=1)
 
@@ -66,6 +66,12 @@ class Forecast:
         table = self.summary().to_html(float_format="{:.6g}".format, max_rows=40)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return f"<p>{html.escape(self._heading())}</p>{table}{notes}"
+
+
+def summed(runs: xr.Dataset) -> xr.Dataset:
+    """Over all strata."""
+    strata = [x for x in runs.dims if x not in ("scenario", "replicate", "time")]
+    return runs.sum(strata, skipna=False, keep_attrs=True) if strata else runs
 
 
 def quantiles_of(paths: xr.Dataset, levels: tuple[float, ...]) -> xr.Dataset:

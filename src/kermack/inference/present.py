@@ -70,6 +70,7 @@ def basis_of(source: Source, data: Any, origin: Any, options: Mapping[str, Any])
     if data is None:
         raise DataError(f"{model.name} is a model, so it needs data. Give them, or give a fit.")
     job, now = _up_to(Job(model, read_cases(data), "", given), origin)
+    _check_scale(job)
     parameters = as_table(given.get("parameters", {}), "parameters")
     names = [as_text(x, "estimate") for x in as_list(plain(given.get("estimate", [])))]
     if not (names := names if "estimate" in given else uncertain(job.problem, parameters)):
@@ -81,6 +82,17 @@ def basis_of(source: Source, data: Any, origin: Any, options: Mapping[str, Any])
     posed, job = job.problem, replace(job, options={**job.options, "estimate": names})
     vars(job)["problem"] = posed  # so that its notices are not given twice
     return Basis(job, job.space, None, now)
+
+
+def _check_scale(job: Job) -> None:
+    """A model that starts from its data takes its size from them too."""
+    schedule, time = job.problem.schedule, job.problem.network.spec.time
+    if time.lookback and not any(np.nan_to_num(x.values).any() for x in schedule.streams):
+        first, last = map(time.describe, schedule.times[schedule.observed][[0, -1]])
+        raise DataError(
+            f"Every report from {first} to {last} is 0, which gives the model no size to start "
+            "from. If nothing was reported, leave those rows blank."
+        )
 
 
 def _up_to(job: Job, origin: Any) -> tuple[Job, float]:

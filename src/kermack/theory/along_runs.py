@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +13,11 @@ import numpy as np
 from kermack.ensemble.results import dimensions
 from kermack.errors import ModelError, listing
 from kermack.model.network import Assignment, Network
-from kermack.model.nodes import Array, Floats, Uses, arrays_in
+from kermack.model.nodes import Array, Floats, Node, Uses, arrays_in
+from kermack.model.rewrite import with_constants
 from kermack.model.starting import resolved, starting_values
 from kermack.theory.next_generation import Invasion
+from kermack.theory.spectral_radius import MOST_DENSE
 from kermack.theory.vector_field import VectorField
 
 if TYPE_CHECKING:
@@ -29,6 +33,39 @@ def set_by_events(network: Network) -> list[Array]:
     return list(dict.fromkeys(x for x in targets if x.kind == Uses.PARAMETERS))
 
 
+@dataclass(frozen=True, eq=False)
+class _Rows(VectorField):
+    """Each row of a state has its `own` parameters and walks."""
+
+    own: Mapping[Array, Floats]
+
+    @cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        means = {x.array: x.mean for x in self.network.noises if x.kind != "walk"}
+        return tuple(x.guarded(with_constants(x.rate, means), counts=False) for x in self.flows)
+
+    def at(self, state: Floats) -> dict[Array, Floats]:
+        between = tuple(range(1, state.ndim - 1))
+        own = {array: np.expand_dims(x, between) for array, x in self.own.items()}
+        return super().at(state) | own
+
+
+def rt_of_rows(
+    invasion: Invasion, states: Floats, times: Floats, own: Mapping[Array, Floats]
+) -> Floats:
+    """`own` has a row for each state, of the parameters and walks that differ between them."""
+    field, found = invasion.field, np.full(len(states), np.nan)
+    finite = np.flatnonzero(np.isfinite(states).all(axis=1))
+    batch = max(1, int(_AT_ONCE / (field.stoichiometry.shape[1] * invasion.infected.sum())))
+    batch = 1 if own and field.size > MOST_DENSE else batch  # those go one by one anyway
+    for part in np.split(finite, range(batch, len(finite), batch)) if len(finite) else ():
+        rows = {array: x[part] for array, x in own.items()}
+        shared = {**field.values, **{array: x[0] for array, x in rows.items()}}
+        local = _Rows(field.network, shared, rows if len(part) > 1 else {})
+        found[part] = Invasion(local, invasion.infection).reproduction(states[part], times[part])
+    return found
+
+
 def rt_along(invasion: Invasion, given: Mapping[Array, Floats], runs: xr.Dataset) -> xr.DataArray:
     import xarray as xr
 
@@ -38,8 +75,10 @@ def rt_along(invasion: Invasion, given: Mapping[Array, Floats], runs: xr.Dataset
     read = set(arrays_in(field.nodes))
     changed = [x for x in set_by_events(network) if x in read]
     needed = [x for x in field.places if x in read or x in invasion.arrays]
-    if any(x.name not in runs for x in (*needed, *changed)):
-        names = ", ".join(f'"{x.name}"' for x in (*needed, *changed))
+    rates = arrays_in(flow.rate for flow in field.flows)
+    walks = [x for x in rates if x.kind == Uses.WALK]
+    if any(x.name not in runs for x in (*needed, *changed, *walks)):
+        names = ", ".join(f'"{x.name}"' for x in (*needed, *changed, *walks))
         raise ModelError(f"R_t needs more than these runs hold. Simulate with record=[{names}].")
     swept = [network.arrays[x] for x in network.spec.parameters if x in runs.coords]
     _check_same(field, runs, [*changed, *swept])
@@ -62,7 +101,7 @@ def rt_along(invasion: Invasion, given: Mapping[Array, Floats], runs: xr.Dataset
     settings = np.concatenate([np.zeros((outer.size, 1)), *varied.values()], axis=1)
     groups = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
     found = np.full(outer.size, np.nan)
-    batch = max(1, int(_AT_ONCE / (field.stoichiometry.shape[1] * invasion.infected.sum())))
+    paths = {x: rows(x.name, x) for x in walks}
     for group in range(groups.max() + 1):
         members = np.flatnonzero((groups == group) & np.isfinite(states).all(axis=1))
         if not len(members):
@@ -74,8 +113,8 @@ def rt_along(invasion: Invasion, given: Mapping[Array, Floats], runs: xr.Dataset
             else field.values
         )
         local = Invasion(VectorField(network, {**values, **own}), invasion.infection)
-        for part in np.split(members, range(batch, len(members), batch)):
-            found[part] = local.reproduction(states[part], times[part])
+        drifted = {x: path[members] for x, path in paths.items()}
+        found[members] = rt_of_rows(local, states[members], times[members], drifted)
     return xr.DataArray(found.reshape(outer.shape), outer.coords, outer.dims, "Rt")
 
 

@@ -1,0 +1,51 @@
+"""`kermack rt`."""
+
+from __future__ import annotations
+
+from kermack.cli import options
+from kermack.cli.forecast import Data, Estimate, Origin, Output, Source, checked_data, tell
+from kermack.cli.likelihood import Particles, Period
+from kermack.cli.options import assignments, items
+from kermack.cli.reading import Reading, with_reading
+
+
+@with_reading
+def command(
+    source: Source,
+    data: Data = None,
+    origin: Origin = None,
+    seed: options.Seed = None,
+    particles: Particles = None,
+    estimate: Estimate = None,
+    changes: options.Set = None,
+    method: options.Method = None,
+    dt: options.Dt = None,
+    period: Period = None,
+    threads: options.Threads = None,
+    output: Output = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Follow R_t through the data of a fit, or of a model and a case file."""
+    import kermack as km
+    from kermack.tables import write_runs
+
+    result = km.rt(
+        source, checked_data(data, reading, [output], plot), origin=origin, seed=seed,
+        particles=particles, estimate=items(*estimate) if estimate else None,
+        parameters=assignments(changes) or None, method=method, dt=dt, period=period,
+        threads=threads,
+    )  # fmt: skip
+    if output:
+        write_runs(result, output)
+    if plot:
+        km.plot_rt(result, file=plot)
+    table = result["Rt"].T.to_pandas().set_axis(["2.5%", "25%", "median", "75%", "97.5%"], axis=1)
+    table = table.assign(above_one=result["above_one"].values)
+    if "date" in result.coords:
+        table = table.set_axis(result.indexes["date"])
+    about = result.attrs | {"notes": result.attrs["notes"].splitlines()}
+    heading = f"R_t at each report, given the reports up to it, seed {about['seed']}"
+    tell(about, heading, table, [output, plot], json=json)
