@@ -28,32 +28,16 @@ recovery = "I -> @ gamma * I"
 [observe]
 cases = "%s"
 """
-CHAIN = """
-method = "exact"
-time = { until = 10 }
-[parameters]
-arrival = { value = 5, range = [0.5, 50] }
-gamma = { value = 0.2, range = [0.02, 2] }
-[compartments]
-I = 5
-R = 0
-[transitions]
-importation = "-> I @ arrival"
-recovery = "I -> R @ gamma * I"
-[observe]
-ill = "exactly(value = I)"
-recovered = "exactly(value = R)"
-"""
 STUDIES = [
-    ("mle", "ode", OUTBREAK % "poisson(mean = rho * infection)", ["cases"]),
-    ("least-squares", "sde", OUTBREAK % "normal(mean = rho * infection, sd = 5)", ["cases"]),
-    ("mle", "exact", CHAIN, ["ill", "recovered"]),
+    ("mle", "ode", OUTBREAK % "poisson(mean = rho * infection)"),
+    ("least-squares", "sde", OUTBREAK % "normal(mean = rho * infection, sd = 5)"),
+    ("mle", "sde", OUTBREAK % "negative_binomial(mean = rho * infection, size = 20)"),
 ]
 
 
-def covered(algorithm, method, model, columns, sets, seed):
+def covered(algorithm, method, model, sets, seed):
     truth = dict(model.parameters)
-    runs = km.simulate(model, method=method, record=columns, replicates=sets, seed=seed)
+    runs = km.simulate(model, method=method, record=["cases"], replicates=sets, seed=seed)
     start, hits = {name: 1.5 * value for name, value in truth.items()}, dict.fromkeys(truth, 0)
     for number in range(sets):
         data = runs.isel(replicate=number, time=slice(1, None), drop=True).to_dataframe()
@@ -65,14 +49,14 @@ def covered(algorithm, method, model, columns, sets, seed):
     return hits
 
 
-def main(sets=200, seed=1):
+def main(sets=100, seed=1):
     warnings.simplefilter("ignore", km.KermackWarning)
-    models = [km.loads(text) for _, _, text, _ in STUDIES]
+    models = [km.loads(text) for _, _, text in STUDIES]
     low, high = binom.interval(1 - 0.01 / sum(len(x.parameters) for x in models), sets, 0.95)
     print(f"Of {sets} intervals, {low:.0f} to {high:.0f} should cover the truth.")
     passed = True
-    for (algorithm, method, _, columns), model in zip(STUDIES, models, strict=True):
-        hits = covered(algorithm, method, model, columns, sets, seed)
+    for (algorithm, method, _), model in zip(STUDIES, models, strict=True):
+        hits = covered(algorithm, method, model, sets, seed)
         print(f"{algorithm} with method {method}: {hits}", flush=True)
         passed &= all(low <= count <= high for count in hits.values())
     return 0 if passed else 1

@@ -117,6 +117,11 @@ def test_only_a_product_is_identified(profile):
     assert fit.intervals["b"] == (1, 4)
 
 
+def test_a_second_peak_is_named():
+    with pytest.warns(km.KermackWarning, match="Another peak, with a = -?2.2"):
+        mle(inflow({"a": ranged(1, -5, 5)}, "a * a"), starts=20)
+
+
 def test_an_estimate_on_a_bound():
     with pytest.warns(km.KermackWarning, match="a is on the upper bound of its range, 4"):
         fit = mle(inflow({"a": ranged(1, 0.1, 4)}))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -53,6 +53,7 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
     (drawn,) = workers.during(0.9, 1).map("draws", _draw, job, [(quick, peak)])
     natural, converged = space.from_box(peak.point), bool(top["converged"]) and not higher
     intervals, doubts = _intervals(surface, peak, sides, ridges(top["information"]))
+    doubts += _other_peaks(job, climbs, peak, intervals)
     notes = [*_search_notes(climbs, peak, converged), *space.bound_notes(natural), *doubts]
     return Findings(
         estimates=dict(zip(space.names, natural.tolist(), strict=True)),
@@ -166,6 +167,21 @@ def _search_notes(climbs: Sequence[State], peak: Peak, converged: bool) -> list[
             f"At most one of {len(climbs)} starts came near the best fit, so a better one may "
             "exist. Raise starts."
         ]
+    return []
+
+
+def _other_peaks(
+    job: Job, climbs: Sequence[State], peak: Peak, intervals: Mapping[str, tuple[float, float]]
+) -> list[str]:
+    """A profile stops at its first deep valley, and the data may allow values beyond that."""
+    for found in (x for x in climbs if x["heights"][-1] > peak.height - 0.9 * peak.drop):
+        ends = job.space.from_box(found["trail"][-1])
+        for (name, (low, high)), value in zip(intervals.items(), ends, strict=True):
+            if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
+                return [
+                    f"Another peak, with {name} = {value:.6g}, fits about as well and lies outside "
+                    "the intervals. Fit again from there, and report both."
+                ]
     return []
 
 
