@@ -172,3 +172,10 @@ def test_a_parameter_with_no_range_is_found_on_any_scale():
         model, counts(-9e3, -5e3, -6e3, -8e3), estimate="level", **QUICK | {"profile": True}
     )
     assert fit.intervals["level"] == pytest.approx((-7000 - 1960, -7000 + 1960), abs=20)
+
+
+def test_profiles_from_a_noisy_filter_are_not_trusted():
+    """Ten particles cannot follow a state that is three times as spread as its reports."""
+    options = {"estimate": "inflow", "parameters": {"variance": 8}, "particles": 10}
+    fit = fitted(linear.MODEL, linear.DATA, **QUICK | options | {"profile": True})
+    assert said(fit, "intervals may be too narrow")

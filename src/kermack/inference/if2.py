@@ -18,7 +18,7 @@ from kermack.inference.result import Findings, draws_of
 from kermack.inference.space import Space
 from kermack.inference.straight import Straight
 from kermack.inference.tasks import Workers
-from kermack.inference.trials import enough, final_score, impossible, noise, replicated
+from kermack.inference.trials import bound_notes, enough, final_score, impossible, noise, replicated
 from kermack.model.nodes import Floats
 
 if TYPE_CHECKING:
@@ -82,7 +82,13 @@ def run(job: Job, workers: Workers) -> Findings:
         x.name: (float(max(min(low, at), x.low)), float(min(max(high, at), x.high)))
         for x, at, (low, high) in zip(space.unknowns, estimates, ends, strict=True)
     }
-    notes += doubts + space.bound_notes(estimates, 0.01) + _open_ends(space, found)
+    notes += doubts + bound_notes(space, estimates, intervals) + _open_ends(space, found)
+    if found and search.noise > 1:
+        notes.append(
+            f"The intervals may be too narrow: a filter of {particles:,} particles has a standard "
+            f"deviation of {search.noise:.2g} in log-likelihood, which blurs the profiles. Raise "
+            "particles, or let the model or its reports vary more."
+        )
     return Findings(
         estimates=dict(zip(space.names, estimates.tolist(), strict=True)),
         intervals=intervals, loglik=loglik, se=se, converged=converged, notes=tuple(notes),

@@ -19,7 +19,7 @@ from kermack.inference.tasks import Workers
 from kermack.model.nodes import Floats
 
 _ENOUGH, _TOO_FAR = 3.0, 9.0  # falls in log-likelihood, between which a profile ends
-_ROUNDS, _FILLERS = 10, 12
+_ROUNDS, _FILLERS = 12, 12
 _AT_THE_BOUND = 5.0  # on the free scale, beyond the maximum or the middle of the range
 
 
@@ -42,6 +42,7 @@ class _Side:
     step: float
     limit: float
     beyond: float = math.nan
+    doubted: bool = False  # the last search was low, which one bad search or filter could explain
 
     def place(self, climb: Climb) -> float:
         return float(self.way * climb.end[self.unknown])
@@ -55,21 +56,22 @@ class _Side:
             else (here + self.beyond) / 2
         )
         trend = (goal - here) / ((here - self.place(before)) or 1)
-        start: Floats = last.end + min(trend, 2) * (last.end - before.end)
+        start: Floats = last.end + min(trend, 2) * (not self.doubted) * (last.end - before.end)
         start[self.unknown] = self.way * goal
         return start
 
     def take(self, climb: Climb, noise: float) -> bool:
         """Whether to go on."""
         fall = self.path[0].score - climb.score
+        again, self.doubted = self.doubted, not fall < _ENOUGH + noise
         if not fall < _TOO_FAR + 3 * noise:
-            self.beyond = self.place(climb)
+            self.beyond = self.place(climb) if again else self.beyond
             return True
         self.path.append(climb)
         # On a parabola this would reach the middle of the falls that end the profile.
         gone = self.place(climb) - self.place(self.path[0])
-        self.step = gone * float(np.clip(math.sqrt(5 / max(fall, 0.1)) - 1, 0.3, 1))
-        return fall < _ENOUGH + noise and self.place(climb) < self.limit - 1e-9
+        self.step = gone * float(np.clip(math.sqrt(5 / max(fall, 0.1)) - 1, 0.15, 1))
+        return not (again and self.doubted) and self.place(climb) < self.limit - 1e-9
 
 
 def profiles(

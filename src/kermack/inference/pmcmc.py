@@ -16,7 +16,7 @@ from kermack.inference.result import Findings, draws_of
 from kermack.inference.space import Space
 from kermack.inference.straight import Straight
 from kermack.inference.tasks import Workers
-from kermack.inference.trials import final_score, impossible, noise, replicated
+from kermack.inference.trials import bound_notes, final_score, impossible, noise, replicated
 from kermack.model.nodes import Floats
 
 _R_HAT, _SIZE = 1.01, 400  # as Vehtari and others (2021) advise
@@ -64,15 +64,15 @@ def run(job: Job, workers: Workers) -> Findings:
         if not length and block < _MOST_RETRIES and not min(mixing["ess"].values()) > _SIZE / 2:
             sampler, blocks = relearned(sampler, chains), []
     low, middle, high = np.quantile(natural, [0.025, 0.5, 0.975], axis=(0, 1))
+    intervals = {x: (float(low[i]), float(high[i])) for i, x in enumerate(space.names)}
     crew, point = workers.during(0.98, 1), space.to_free(middle)
     loglik, se, notes = final_score(job, crew, point, 10 * sampler.particles, random)
     logliks, axes = np.hstack([[x.logliks for x in y] for y in blocks]), ("chain", "draw")
     steps, pooled = ("start", "iteration", "parameter"), natural.reshape(-1, len(space))
-    notes += space.bound_notes(middle, 0.01) + _uninformed(space, space.to_free(pooled))
+    notes += bound_notes(space, middle, intervals) + _uninformed(space, space.to_free(pooled))
     return Findings(
         estimates=dict(zip(space.names, middle.tolist(), strict=True)),
-        intervals={x: (float(low[i]), float(high[i])) for i, x in enumerate(space.names)},
-        loglik=loglik, se=se, converged=not unmixed,
+        intervals=intervals, loglik=loglik, se=se, converged=not unmixed,
         notes=(*unmixed, *notes),
         draws=draws_of(space, pooled[:: math.ceil(len(pooled) / 2000)]),
         traces=xr.Dataset(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
@@ -17,6 +17,7 @@ from kermack.inference.checkpoints import State
 from kermack.inference.filtering import log_mean_exp, run_filters
 from kermack.inference.job import Job
 from kermack.inference.paths import Paths, path_logliks
+from kermack.inference.space import Space
 from kermack.inference.swarm import Swarm
 from kermack.inference.tasks import Steps, Workers
 from kermack.model.nodes import Floats
@@ -122,6 +123,17 @@ def final_score(
     if fault := _fault(job, free, new_seed(random)):
         notes.append(f"At the estimates some particles fail, and count as impossible. {fault}")
     return loglik, se, notes
+
+
+def bound_notes(
+    space: Space, estimates: Floats, intervals: Mapping[str, tuple[float, float]]
+) -> list[str]:
+    """A random search ends near a bound, never on it: near by both its range and its interval."""
+    notes = []
+    for x, at in zip(space.unknowns, estimates, strict=True):
+        if min(at - x.low, x.high - at) < np.ptp(intervals[x.name]) / 4:
+            notes += Space((x,)).bound_notes(np.array([at]), 0.01)
+    return notes
 
 
 def _fault(job: Job, free: Floats, seed: int) -> str:
