@@ -1,0 +1,110 @@
+"""`kermack explore`."""
+
+from __future__ import annotations
+
+import importlib.util
+import sys
+import tempfile
+import threading
+import webbrowser
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from kermack.cli import options
+from kermack.cli.options import assignments, items, text_option
+from kermack.cli.printing import notice, say
+from kermack.cli.reading import Reading, with_reading
+from kermack.errors import DataError, KermackError, ModelError, suggestion, warn
+
+Text = str | None
+
+VIEWS = ("time", "sizes", "analysis", "diagram", "map", "compare", "data")
+
+
+@with_reading
+def command(
+    model: Annotated[
+        str, Argument(metavar="[MODEL]", help="A built-in name, or a TOML or SBML file.")
+    ] = "sir",
+    port: Annotated[
+        int | None,
+        Option("--port", metavar="N", min=0, max=65535, help="The default is 8765, or a free one."),
+    ] = None,
+    host: Annotated[
+        str, Option("--host", metavar="ADDRESS", help="Where to listen. There is no password.")
+    ] = "127.0.0.1",
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+    view: Annotated[Text, text_option("--view", "NAME", f"{', '.join(VIEWS)}.")] = None,
+    changes: options.Set = None,
+    replicates: Annotated[
+        int | None, Option("-n", "--replicates", metavar="N", help="How many runs.")
+    ] = None,
+    seed: Annotated[int, Option("--seed", metavar="N", help="The same seed, the same runs.")] = 1,
+    method: options.Method = None,
+    until: options.Until = None,
+    every: options.Every = None,
+    scenario: options.Scenario = None,
+    versus: Annotated[Text, text_option("--versus", "NAME", "A scenario to compare with.")] = None,
+    record: Annotated[Text, text_option("--record", "A,B", "The variables to show.")] = None,
+    data: Annotated[Path | None, text_option("--data", "FILE", "A case file.")] = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Move sliders in the browser, and see a thousand outbreaks."""
+    if not all(map(importlib.util.find_spec, ("plotly", "starlette", "uvicorn"))):
+        raise KermackError(
+            "The explorer needs Kermack's extra 'explore'. In Kermack's source folder, run: "
+            'pip install ".[explore]". Or add it alone: pip install plotly starlette uvicorn'
+        )
+    from kermack.explorer.guard import is_loopback
+    from kermack.explorer.server import listen, serve
+    from kermack.explorer.workspace import Workspace
+    from kermack.model.loading import library_names
+
+    if view and view not in VIEWS:
+        raise ModelError(f"--view: there is no view '{view}'. {suggestion(view, VIEWS)}")
+    if data:
+        reading.read(data)
+    elif reading.options():
+        raise DataError("An option says how to read a case file. Add --data FILE.")
+    built_in = model in library_names()
+    given = {
+        "view": view, "replicates": replicates, "seed": seed, "method": method, "until": until,
+        "every": every, "scenario": scenario, "versus": versus,
+    }  # fmt: skip
+    preset: dict[str, Any] = {key: str(x) for key, x in given.items() if x is not None}
+    preset |= {"origin": model if built_in else "", "variables": items(record) if record else []}
+    preset["parameters"] = _checked(model, assignments(changes), preset)
+    if data:
+        preset |= {"data": {"key": "", "name": data.name}, "reading": reading.options()}
+
+    with listen(host, port) as listener, tempfile.TemporaryDirectory("-kermack") as scratch:
+        name = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        address = f"http://{f'[{name}]' if ':' in name else name}:{listener.getsockname()[1]}/"
+        if not is_loopback(host):
+            warn(f"Anyone who reaches {host} can run models and read the model's folder.")
+        say(address)
+        sys.stdout.flush()
+        notice("The explorer is running. Ctrl-C stops it.")
+        if not no_browser:  # a browser in the terminal would not return
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        opened = None if built_in else model
+        serve(listener, host, Workspace(scratch, opened, str(data) if data else None, preset))
+
+
+def _checked(model: str, changes: dict[str, str], preset: dict[str, Any]) -> dict[str, float]:
+    """The changes as numbers. A slip in the command is reported here, and not in the page."""
+    from kermack.engines.methods import choose_method
+    from kermack.ensemble.recording import recorded
+    from kermack.model import load, network_of
+    from kermack.model.fields import as_constant
+    from kermack.model.overrides import read_overrides
+
+    loaded = load(model)
+    network_of(loaded, preset.get("versus"))
+    choose_method(network_of(loaded, preset.get("scenario")), preset.get("method"))
+    recorded(loaded, None, tuple(preset["variables"]) or None)
+    read_overrides(network := network_of(loaded), changes, "--set")
+    return {name: as_constant(x, f"--set {name}", network.spec.time) for name, x in changes.items()}

@@ -1,0 +1,143 @@
+"""What the page builds from a model: sliders, choices and the diagram."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from kermack.engines.methods import METHODS, choose_method
+from kermack.ensemble.progress import Report
+from kermack.ensemble.recording import recorded
+from kermack.errors import ModelError
+from kermack.explorer import limits
+from kermack.explorer.view import Answer, View
+from kermack.model import network_of
+from kermack.model.network import Network
+from kermack.model.overrides import read_overrides
+from kermack.model.spec import Quantity
+from kermack.model.starting import resolved, starting_values
+from kermack.plots.style import colors
+
+_MOST_SLIDERS, _MOST_CHOICES, _MOST_BOXES = 100, 60, 40
+_BRISK_EVENTS, _BRISK_VALUES = 1e8, 1e7  # in all the runs of a first picture
+
+
+@dataclass(frozen=True)
+class Slider:
+    name: str
+    doc: str
+    value: float
+    low: float
+    high: float
+    ranged: bool  # whether the model gives the range
+
+
+def outline(view: View, report: Report) -> Answer:
+    network, spec, infection = network_of(view.model), view.spec, view.infection
+    declared = {**spec.parameters, **spec.compartments}
+    compartments = list(spec.compartments)
+    variables = _variables(view)
+    mapped = [name for name, on_lattice in variables.items() if on_lattice]
+    main = infection.infected[-1] if infection else compartments[0]
+    across = infection.susceptible[:1] if infection else ()
+    plane = list(dict.fromkeys([*across, main, *compartments]))[:2]
+    return {
+        "name": view.model.name,
+        "doc": spec.doc,
+        "sliders": [_slider(name, x, declared[name]) for name, x in _numbers(network, {}).items()],
+        "methods": _methods(network),
+        "method": choose_method(network, None).name,
+        "replicates": _brisk(view, network),
+        "until": spec.time.until,
+        "every": spec.time.every,
+        "scenarios": list(spec.scenarios),
+        "observes": bool(spec.observe),
+        "counts_cases": bool(infection),
+        "choices": {"all": list(variables), "compartments": compartments, "mapped": mapped},
+        "shown": {
+            "time": compartments[:6],
+            "sizes": [] if infection else [main],
+            "analysis": plane,
+            "map": [main] if main in mapped else mapped[:1],
+            "compare": [main],
+        },
+    }
+
+
+def values(view: View) -> dict[str, float]:
+    """Where the sliders stand. One that is defined from another follows it."""
+    return _numbers(network_of(view.model), view.parameters)
+
+
+def _numbers(network: Network, given: object) -> dict[str, float]:
+    """The parameters, and initial values with a range, that one number sets."""
+    found = resolved(network, starting_values(network, read_overrides(network, given, "sliders")))
+    ranged = [name for name, x in network.spec.compartments.items() if x.range]
+    arrays = [network.arrays[name] for name in (*network.spec.parameters, *ranged)]
+    even = [x for x in arrays if x.keys is None and x.size and found[x].min() == found[x].max()]
+    return {x.name: float(found[x].min()) for x in even[:_MOST_SLIDERS]}
+
+
+def _slider(name: str, value: float, about: Quantity) -> Slider:
+    reach = 2 * value or 1
+    low, high = about.range or (-math.inf, math.inf)
+    low = low if math.isfinite(low) else min(0, reach, high - abs(reach))
+    high = high if math.isfinite(high) else max(0, reach, low + abs(reach))
+    return Slider(name, about.doc, value, low, high, bool(about.range))
+
+
+def _variables(view: View) -> dict[str, bool]:
+    """All that can be recorded, and whether each lies on the lattice."""
+    spec, found = view.spec, {}
+    names = dict.fromkeys([*spec.compartments, *spec.transitions, *spec.define, *spec.observe])
+    for name in list(names)[:_MOST_CHOICES]:
+        with contextlib.suppress(ModelError):
+            found[name] = any(x.lattice for x in recorded(view.model, None, (name,))[0].axes)
+    return found
+
+
+def _methods(network: Network) -> list[str]:
+    usable = []
+    for name in METHODS:
+        with contextlib.suppress(ModelError):
+            usable.append(choose_method(network, name).name)
+    return usable
+
+
+def _brisk(view: View, network: Network) -> int:
+    """A number of runs that comes quickly, at a guess of a few events for each person."""
+    time, start = view.spec.time, resolved(network, starting_values(network))
+    people = sum(float(start[x].sum()) for x in network.compartments)
+    events = people * len(view.spec.transitions) * (not choose_method(network, None).approximation)
+    outputs = min(((time.until or time.start + 100) - time.start) / time.every, limits.MOST_OUTPUTS)
+    size = outputs * sum(x.size for x in network.compartments)
+    fitting = (
+        n for n in (1000, 100, 20) if n * events <= _BRISK_EVENTS and n * size <= _BRISK_VALUES
+    )
+    return next(fitting, 1)
+
+
+def diagram(view: View, report: Report) -> Answer:
+    """An arrow with no source is an inflow, and one with no target an outflow."""
+    arrows = []
+    for name, transition in view.spec.transitions.items():
+        net, arrow = Counter[str](), transition.arrow
+        for sign, side in ((-1, arrow.sources), (1, arrow.targets)):
+            for count, held in side:
+                net[held.name] += sign * count
+        if any(net.values()):
+            pairs = [(a, b) for a in list(-net) or [""] for b in list(+net) or [""]]
+        else:  # a move between strata
+            pairs = [(held, held) for held in net]
+        arrows += [{"name": name, "source": a, "target": b} for a, b in pairs]
+    if len(view.spec.compartments) > _MOST_BOXES:
+        raise ModelError(
+            f"A diagram takes up to {_MOST_BOXES} compartments. kermack check lists the equations."
+        )
+    return {
+        "boxes": [{"name": k, "color": x} for k, x in colors(view.spec.compartments).items()],
+        "arrows": arrows,
+        "transitions": list(view.model.transitions.items()),
+    }

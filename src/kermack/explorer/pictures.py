@@ -1,0 +1,178 @@
+"""The views of an ensemble. Each cuts the runs down to the few numbers that the page draws."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import kermack as km
+from kermack.engines.methods import METHODS
+from kermack.ensemble.progress import Report, part_of
+from kermack.errors import KermackError, ModelError, warn
+from kermack.explorer.limits import MOST_CURVES
+from kermack.explorer.view import Answer, View
+from kermack.measures.envelopes import envelope, extinct, final_sizes, histogram
+from kermack.measures.outbreaks import MINOR_SHARE, chance, fizzled, peak, total, variation
+from kermack.measures.scenarios import averted
+from kermack.model.model import BASELINE
+from kermack.plots.overlay import observations
+from kermack.plots.style import colors
+from kermack.tables import write_runs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_MAPPED = 250_000  # cells in all the frames of a map
+
+
+def over_time(view: View, report: Report) -> Answer:
+    runs = _with_cases(view, report)
+    drawn = _course(view, runs, report)
+    if view.data:
+        try:
+            seen = observations(view.cases().frame, runs, view.variables)
+            drawn["data"] = [{"name": k, "x": x, "y": y} for k, (x, y) in seen.items()]
+        except KermackError as error:
+            warn(f"The data are not drawn. {error}")
+    return drawn
+
+
+def side_by_side(view: View, report: Report) -> Answer:
+    """Both sides use the same random streams, so their runs are compared in pairs."""
+    views, sides, cases = (view, other_side(view)), [], []
+    for number, own in enumerate(views):
+        runs = _with_cases(own, part_of(report, number, 2))
+        title = own.scenario or BASELINE
+        if not view.versus:
+            title += (", at the sliders", ", at the model's own values")[number]
+        sides.append(_course(own, runs, lambda _, n=number: report((n + 1) / 2)) | {"title": title})  # type: ignore[misc]
+        cases += [final_sizes(runs, view.infection)] if view.infection else []
+    return {"sides": sides, "averted": averted(*cases) if cases else None, **about(runs)}
+
+
+def other_side(view: View) -> View:
+    return replace(view, scenario=view.versus) if view.versus else replace(view, parameters={})
+
+
+def sizes(view: View, report: Report) -> Answer:
+    runs, infection = _with_cases(view, report), view.infection
+    if infection is None:
+        name = _shown(view)[0]
+        sample, label = total(runs, [name]).values[:, -1], f"{name} at the end"
+    else:
+        sample, label = final_sizes(runs, infection), "Final size (everyone ever infected)"
+    drawn = {"label": label, "histogram": histogram(sample), "size": variation(sample)}
+    if infection and METHODS[runs.attrs["method"]].counts:
+        gone = extinct(runs, infection)
+        drawn |= {"extinct": chance(gone[:, -1]), "gone": gone.mean(axis=0)}
+        with contextlib.suppress(KermackError):
+            theory = km.analyze(
+                view.model, parameters=view.parameters, scenario=view.scenario or None
+            )
+            drawn["branching"] = 1 - theory.outbreak_chance
+    elif infection:
+        warn("The chance of extinction needs a method that counts individuals, such as exact.")
+    return drawn | _outcome(view, runs) | _axis(view, runs) | about(runs)
+
+
+def lattice(view: View, report: Report) -> Answer:
+    names = _shown(view)[:1]
+    runs = view.simulate(names, report)
+    cells = runs[names[0]]
+    if not {"row", "column"} <= set(cells.dims):
+        raise ModelError(f"'{names[0]}' does not lie on a lattice, so it has no map.")
+    cells = cells.sum(set(cells.dims) - {"replicate", "time", "row", "column"}, skipna=False)
+    stride = math.ceil(cells[0].size / _MOST_MAPPED)
+    if stride > 1:
+        warn(f"The map shows one output in {stride}, because the lattice is large.")
+        cells = cells.isel(time=slice(None, None, stride))
+    maps = [{"title": "The first run", "frames": cells.values[0]}]
+    if (count := about(runs)["runs"]) > 1:
+        maps.append({"title": f"The mean of {count:,} runs", "frames": cells.values.mean(axis=0)})
+    top = max(np.nanmax(x["frames"], initial=0) for x in maps)
+    return {"name": names[0], "maps": maps, "top": top} | _axis(view, cells) | about(runs)
+
+
+def download(view: View, report: Report) -> Answer:
+    """The runs of every compartment, and of whatever else is shown."""
+    runs = view.simulate(list(dict.fromkeys([*view.spec.compartments, *view.variables])), report)
+    key, path = view.workspace.new_file("downloads", f"{view.source.stem}-runs.{view.format}")
+    write_runs(runs, path)
+    return {"key": key}
+
+
+def about(runs: xr.Dataset) -> Answer:
+    """How the runs were made, for the caption."""
+    stated = {x: runs.attrs.get(x) for x in ("method", "approximation", "dt")}
+    return stated | {"runs": 1 if stated["method"] == "ode" else runs.sizes["replicate"]}
+
+
+def _shown(view: View) -> list[str]:
+    if not 1 <= len(view.variables) <= MOST_CURVES:
+        raise ModelError(f"Choose from 1 to {MOST_CURVES} variables to show.")
+    return view.variables
+
+
+def _with_cases(view: View, report: Report) -> xr.Dataset:
+    cases = (*view.infection.transmissions, *view.infection.imports) if view.infection else ()
+    names = dict.fromkeys([*view.spec.compartments, *view.variables, *cases])
+    return view.simulate(list(names), report)
+
+
+def _axis(view: View, runs: xr.Dataset | xr.DataArray) -> Answer:
+    return {"x": view.clock(runs["time"].values), "clock": view.clock_label}
+
+
+def _outcome(view: View, runs: xr.Dataset) -> Answer:
+    if not (infection := view.infection):
+        return {}
+    found: Answer = {"size": variation(final_sizes(runs, infection))}
+    if infection.susceptible and METHODS[runs.attrs["method"]].counts:
+        found["fizzled"] = chance(fizzled(runs, infection, view.spec.compartments).values)
+        found["minor"] = MINOR_SHARE
+    return found
+
+
+def _course(view: View, runs: xr.Dataset, report: Report) -> Answer:
+    names, hues = _shown(view), colors([*view.spec.compartments, *view.variables])
+    totals = {name: total(runs, [name]) for name in names}
+    smooth = _mean_field(view, names, report) if runs.attrs["method"] != "ode" else {}
+    count = about(runs)["runs"]
+    curves = [
+        {"name": name, "color": hues[name], "ode": smooth.get(name)}
+        | vars(envelope(x.values[:count]))
+        for name, x in totals.items()
+    ]
+    infected = view.infection.infected if view.infection else ()
+    main = next((x for x in reversed(names) if x in infected), names[0])
+    people = all(x in view.spec.compartments for x in names)
+    drawn = {
+        "curves": curves,
+        "label": _amount(runs[names]) if people else ", ".join(names),
+        "peak": {"name": main, **vars(variation(peak(totals[main])[0].values))},
+        "summed": any(runs[name].ndim > 2 for name in names),
+    }
+    return drawn | _outcome(view, runs) | _axis(view, runs) | about(runs)
+
+
+def _mean_field(view: View, names: list[str], report: Report) -> dict[str, Any]:
+    """An observation is a draw even under the ODE, so it gets no such curve."""
+    spec = view.spec
+    names = [x for x in names if x not in spec.observe or x in spec.compartments]
+    if not names:
+        return {}
+    try:
+        ode = view.simulate(names, lambda _: report(1), method="ode", replicates=1, tolerance=1e-7)
+    except KermackError as error:
+        warn(f"The ODE is not drawn. {error}")
+        return {}
+    return {name: total(ode, [name]).values[0] for name in names}
+
+
+def _amount(compartments: xr.Dataset) -> str:
+    firsts = np.concatenate([x.values[0, 0].ravel() for x in compartments.values()])
+    return "Share of the population" if firsts.max() <= 1 and (firsts % 1).any() else "Individuals"

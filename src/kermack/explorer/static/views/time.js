@@ -1,0 +1,48 @@
+import { INK, SILENT, axis, bandKeys, bands, key, line, plain, points } from "../chart.js";
+import { chanceTile, howMade, variationTile } from "../words.js";
+import { several } from "./choices.js";
+
+const DASHED = { color: INK, width: 1.3, dash: "5px,4px" };
+
+export const title = "Over time";
+
+export const choices = (outline) => [several(outline.choices.all)];
+
+export function curves({ x, curves, runs }) {
+  const median = (c) => line(x, c.quantiles[2], { color: c.color, width: 2.5 }, { name: plain(c.name) });
+  return [
+    ...(runs > 1 ? curves.flatMap((curve) => bands(x, curve)) : []),
+    ...curves.map(median),
+    ...curves.filter((curve) => curve.ode).map(({ ode }) => line(x, ode, DASHED, SILENT)),
+  ];
+}
+
+export const keys = ({ curves, runs }) => [
+  ...(runs > 1 ? bandKeys() : []),
+  ...(curves.some((curve) => curve.ode) ? [key("ODE", { mode: "lines", line: DASHED })] : []),
+];
+
+export function caption(result) {
+  const notes = [
+    howMade(result),
+    result.runs > 1 && "Thick lines are medians.",
+    result.summed && "Strata are summed.",
+    result.fizzled && `To fizzle is to die out with at most ${100 * result.minor}% of people infected.`,
+  ];
+  return notes.filter(Boolean).join(" ");
+}
+
+export function draw(result) {
+  const { peak, size, fizzled, data = [] } = result;
+  const seen = data.map(({ name, x, y }, k) => points(`data: ${name}`, x, y, k));
+  const layout = { xaxis: axis(result.clock), yaxis: axis(result.label), hovermode: "x" };
+  return {
+    tiles: [
+      variationTile(`Peak of ${peak.name}`, peak),
+      size && variationTile("Ever infected", size),
+      fizzled && chanceTile("Chance of fizzling", fizzled),
+    ].filter(Boolean),
+    chart: { traces: [...curves(result), ...seen, ...keys(result)], layout },
+    caption: caption(result),
+  };
+}

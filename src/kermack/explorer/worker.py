@@ -1,0 +1,148 @@
+"""A worker process. Tasks arrive on stdin and answers leave on stdout, each a line of JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import queue
+import re
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kermack.ensemble.progress import Report
+from kermack.errors import KermackError, KermackWarning, suggestion
+from kermack.explorer import cases, outline, phase, pictures, sources
+from kermack.explorer.commands import commands
+from kermack.explorer.crew import CANCEL
+from kermack.explorer.locating import locate
+from kermack.explorer.view import Answer, View
+from kermack.explorer.workspace import Workspace
+
+Task = Callable[[View, Report], Answer]
+
+PICTURES: dict[str, Task] = {
+    "time": pictures.over_time,
+    "sizes": pictures.sizes,
+    "analysis": phase.analysis,
+    "diagram": outline.diagram,
+    "map": pictures.lattice,
+    "compare": pictures.side_by_side,
+    "data": cases.against_data,
+}
+_REPORT_EVERY = 0.1  # seconds
+
+
+def _picture(view: View, report: Report) -> Answer:
+    drawn = _chosen(view.view, PICTURES)(view, report)
+    return drawn | {"commands": commands(view), "values": outline.values(view)}
+
+
+TASKS: dict[str, Task] = {
+    "catalog": lambda view, _: sources.catalog(view.workspace),
+    "outline": outline.outline,
+    "picture": _picture,
+    "read": cases.reading,
+    "likelihood": cases.likelihood,
+    "fit": cases.fit,
+    "download": pictures.download,
+}
+
+
+class Canceled(BaseException):
+    """Not an Exception, so that no search mistakes it for a bad trial point."""
+
+
+def _chosen(name: str, tasks: Mapping[str, Task]) -> Task:
+    if name not in tasks:
+        raise KermackError(f"The explorer has no '{name}'. {suggestion(name, tasks)}")
+    return tasks[name]
+
+
+def perform(workspace: Workspace, name: str, given: object, report: Report) -> Answer:
+    """A task's result and warnings, or its error, as plain data."""
+
+    def worded(message: object) -> str:  # an upload goes by its own name
+        return re.sub(re.escape(workspace.scratch) + r".uploads.\w{32}.", "", str(message))
+
+    view = None
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KermackWarning)
+            view = View.read(given, workspace)
+            result = _chosen(name, TASKS)(view, report)
+    except KermackError as error:
+        place = locate(view.text, str(error)) if view else None
+        return {"error": {"message": worded(error), "place": _plain(place)}}
+    except MemoryError:
+        return {"error": {"message": "Out of memory. Ask for fewer runs or outputs."}}
+    said = dict.fromkeys(worded(x.message) for x in caught if x.category is KermackWarning)
+    return {"result": _plain(result | {"warnings": list(said)})}
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN, so what is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f":
+            return np.where(np.isfinite(value), np.asarray(value, object), None).tolist()  # type: ignore[call-overload]
+        return (value.astype(str) if value.dtype.kind == "M" else value).tolist()
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _listen(tasks: queue.SimpleQueue[bytes], canceled: threading.Event) -> None:
+    for line in sys.stdin.buffer:
+        if line == CANCEL:
+            canceled.set()
+        else:
+            canceled.clear()
+            tasks.put(line)
+    os._exit(0)  # the server is gone
+
+
+def main() -> None:
+    workspace, canceled = Workspace(**json.loads(sys.argv[1])), threading.Event()
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # what a library prints must not land among the answers
+    tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(tasks, canceled), daemon=True).start()
+
+    def say(answer: Answer) -> None:
+        nonlocal said_at
+        print(json.dumps(answer), file=answers, flush=True)
+        said_at = time.monotonic()
+
+    def report(share: float) -> None:
+        if canceled.is_set():
+            raise Canceled
+        if time.monotonic() - said_at > _REPORT_EVERY:
+            say({"progress": _plain(share)})
+
+    said_at = 0.0
+    say({"ready": True})
+    while True:
+        name, given = json.loads(tasks.get())
+        try:
+            say(perform(workspace, name, given, report))
+        except Canceled:
+            say({"error": {"message": "Canceled."}})
+        except Exception as error:
+            traceback.print_exc()
+            say({"error": {"message": f"A fault in Kermack: {error!r}. The terminal has more."}})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""The files that the explorer may touch: those it was opened with, and its own scratch folder."""
+
+from __future__ import annotations
+
+import json
+import re
+import secrets
+import shutil
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kermack.errors import DataError
+from kermack.explorer.limits import UPLOADS_KEPT
+
+_KEY = re.compile(r"[0-9a-f]{32}")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """`model` and `data` are the files named on the command line, and `preset` the first view."""
+
+    scratch: str
+    model: str | None = None
+    data: str | None = None
+    preset: dict[str, Any] = field(default_factory=dict)
+
+    def as_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    def new_file(self, shelf: str, name: str) -> tuple[str, Path]:
+        """A key and a place for an upload or a download. The oldest on the shelf make room."""
+        folder, key = Path(self.scratch, shelf), secrets.token_hex(16)
+        for old in sorted(folder.glob("*"), key=lambda x: -x.stat().st_mtime)[UPLOADS_KEPT - 1 :]:
+            shutil.rmtree(old, ignore_errors=True)
+        (folder / key).mkdir(parents=True)
+        return key, folder / key / file_name(name)
+
+    def file(self, shelf: str, key: str) -> Path:
+        for path in Path(self.scratch, shelf, key).glob("*") if _KEY.fullmatch(key) else ():
+            return path
+        raise DataError("The explorer no longer holds this file. Choose it again.")
+
+
+def file_name(name: str) -> str:
+    """The name, as one that any system takes for a file and for nothing else."""
+    name = "".join("_" if c in '/\\:*?"<>|' or not c.isprintable() else c for c in name)
+    return name.encode()[-200:].decode(errors="ignore").strip(". ") or "file"
