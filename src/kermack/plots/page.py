@@ -138,11 +138,15 @@ def table(
     return _element("div", whole, class_="wide")
 
 
-def figure(drawn: Figure, alt: str, caption: Content = None) -> Html:
-    """`alt` tells a reader who cannot see the figure what it shows."""
+def png(drawn: Figure) -> bytes:
     image = io.BytesIO()
     drawn.savefig(image, format="png", dpi=_DPI)
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return image.getvalue()
+
+
+def figure(drawn: Figure, alt: str, caption: Content = None, *, image: bytes | None = None) -> Html:
+    """`alt` tells a reader who cannot see the figure what it shows. `image` is its `png`."""
+    source = "data:image/png;base64," + base64.b64encode(image or png(drawn)).decode()
     width, height = (str(round(x * _PIXELS_PER_INCH)) for x in drawn.get_size_inches())
     picture = _element("img", alt=alt, width=width, height=height, src=source)
     below = _element("figcaption", caption) if caption else None

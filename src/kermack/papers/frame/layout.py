@@ -25,7 +25,9 @@ _HOW = (
 
 
 def index(chapters: Sequence[Chapter], settings: Settings) -> str:
-    rows = [[page.link_to(_title(x)), *map(str, x.tally.values()), _confirmed(x)] for x in chapters]
+    rows: list[list[Content]] = [
+        [page.link_to(_title(x)), *map(str, x.tally.values()), _confirmed(x)] for x in chapters
+    ]
     header = ["Paper", "Reproduced", "Differs", "Not checkable", "Corrections confirmed"]
     quick = page.callout("caution", "This is a quick run. ", "It has fewer and smaller ensembles.")
     return page.page(
@@ -89,7 +91,8 @@ def _part(part: Part, chapter: Chapter) -> Content:
             return _model(part)
         case Figure():
             name = page.strong(f"{chapter.name}-{part.key}. ")
-            return page.figure(part.drawn, part.caption, page.paragraph(name, part.caption))
+            caption = page.paragraph(name, part.caption)
+            return page.figure(part.drawn, part.caption, caption, image=part.png)
         case Table():
             return _table(part)
         case Correction():
@@ -121,7 +124,10 @@ def _table(table: Table) -> Content:
     ]
     columns = enumerate(zip(*table.rows, strict=True))
     numbers = [i for i, column in columns if not any(isinstance(x, str) for x in column)]
-    return _joined(page.paragraph(table.caption), page.table(table.header, rows, numbers=numbers))
+    body = page.table(table.header, rows, numbers=numbers)
+    if table.folded:
+        return page.folded(table.caption, body)
+    return _joined(page.paragraph(table.caption), body)
 
 
 def _correction(correction: Correction) -> Content:

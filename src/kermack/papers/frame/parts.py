@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from kermack.papers.frame.verdicts import Claim, Correction, Number
+from kermack.papers.frame.verdicts import Claim, Correction
+from kermack.plots import page
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -58,17 +60,23 @@ class Figure:
     drawn: matplotlib.figure.Figure
     caption: str
 
+    @cached_property
+    def png(self) -> bytes:
+        return page.png(self.drawn)
+
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers of our own, which the paper did not print. None leaves a cell empty."""
+    """Numbers of our own. A cell is text, a number, an Estimate or None."""
 
     key: str
     caption: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str | Number | None]]
+    rows: Sequence[Sequence[Any]]
     digits: int = 6
     """The significant digits shown of a number that has no Monte Carlo error."""
+    folded: bool = False
+    """Whether a long table is hidden until the reader opens it."""
 
     def __post_init__(self) -> None:
         if any(len(row) != len(self.header) for row in self.rows):

@@ -50,9 +50,10 @@ def write_report(
 
 def _save_figures(chapter: Chapter, folder: Path) -> None:
     for figure in chapter.every(Figure):
-        figure.drawn.set_layout_engine("none")  # the page has laid it out already
-        for name in chapter.files(figure):
-            figure.drawn.savefig(folder / name, dpi=200)
+        png, pdf = (folder / name for name in chapter.files(figure))
+        png.write_bytes(figure.png)
+        figure.drawn.set_layout_engine("none")  # the PNG has laid it out already
+        figure.drawn.savefig(pdf, dpi=300, metadata={"CreationDate": None})
 
 
 def _check(names: Sequence[str], settings: Settings) -> None:

@@ -27,6 +27,13 @@ class Estimate:
         object.__setattr__(self, "value", float(self.value))
         object.__setattr__(self, "error", float(self.error))
 
+    @classmethod
+    def from_interval(
+        cls, value: SupportsFloat, low: SupportsFloat, high: SupportsFloat
+    ) -> Estimate:
+        """From a 95% interval."""
+        return cls(float(value), (float(high) - float(low)) / 3.92)
+
     def __sub__(self, other: Estimate) -> Estimate:
         """The difference of two independent estimates."""
         return Estimate(self.value - other.value, math.hypot(self.error, other.error))
