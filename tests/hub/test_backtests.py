@@ -160,6 +160,7 @@ def test_a_comparison_is_on_the_same_tasks_and_carries_its_caveat(plain, tmp_pat
     [
         ({"origins": None}, "Say when to forecast from"),
         ({"origins": "2023-11-06"}, "is a Monday, but .* Saturday. The next is 2023-11-11"),
+        ({"origins": "0001-01-06"}, "is not a date"),
         ({"origins": "11/4/2023"}, "is not a date"),
         ({"origins": "2023-11-18:2023-11-04"}, "put the earlier date first"),
         ({"origins": "2024-11-02"}, "the data end on 2023-12-23"),

@@ -169,6 +169,7 @@ def test_faulty_quantiles_are_named(rows, message):
         (forecast().drop(columns="target_end_date"), truth(), "no column target_end_date"),
         (together(forecast(age="old"), forecast(age="young")), truth(), "no column 'age'"),
         (forecast(reference_date="01/06/2024"), truth(), r"first\. Write dates like 2024-01-06\.$"),
+        (forecast(), truth(oracle_value=1, output_type="pmf"), "only pmf and cdf rows"),
         (3, truth(), "must be a file or a DataFrame"),
         ([], truth(), "the list is empty"),
     ],

@@ -24,13 +24,14 @@ MODEL, FILE, ROW = "model_id", ".file", ".row"
 END_DATES = ("target_end_date", "target_date", "date")
 
 _ROW_NAMES = re.compile(r"column_\d+|unnamed:_\d+|\(index\)")
-_OPTION = re.compile(r"(?:,? or, if the year is last, set|\. Set) (?:dates|decimal) = .*")
+_OPTION = re.compile(r"\. (?:Set dates =|Set decimal =|Write years|Save the file as UTF-8).*")
 
 
 def open_table(source: Source, name: str) -> Table:
     """`name` is what messages call a DataFrame."""
     if isinstance(source, str | os.PathLike):
-        return read_table(source)
+        with _no_options("Save the file as UTF-8"):
+            return read_table(source)
     if not isinstance(source, pd.DataFrame):
         raise DataError(f"{name} must be a file or a DataFrame, not a {type(source).__name__}.")
     if source.empty:
@@ -77,7 +78,8 @@ def typed(table: Table, name: str, position: int) -> Any:
         return numbers(table, position)
     if is_date(name):
         with _no_options("Write dates like 2024-01-06"):
-            return table.dates(position).astype("M8[D]").astype("M8[s]")
+            read = table.times if table.holds_serials(position) else table.dates
+            return read(position).astype("M8[D]").astype("M8[s]")
     return np.array(table.text(position).tolist(), object)
 
 

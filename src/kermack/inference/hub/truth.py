@@ -25,17 +25,24 @@ _VALUES = ("oracle_value", "observation", "value", "observed")
 def read_truth(source: Source, name: str = "truth") -> pd.DataFrame:
     """A row for each observation: `observed`, `date` if any, the other columns, file and row."""
     if not (isinstance(source, str | os.PathLike) and Path(source).expanduser().is_dir()):
-        return _observations(columns.open_table(source, name))
+        return _filled(_observations(columns.open_table(source, name)), name)
     parts = []
     for path in each_source(source, name):
+        assert isinstance(path, Path)
         # A large hub splits the table into folders named like target=wk%20inc%20flu%20hosp.
-        parts.append(_observations(columns.open_table(path, name)).assign(**_partition(path)))
-    return pd.concat(parts, ignore_index=True)
+        folders = path.parent.relative_to(Path(source).expanduser())
+        parts.append(_observations(columns.open_table(path, name)).assign(**_partition(folders)))
+    return _filled(pd.concat(parts, ignore_index=True), name)
 
 
-def _partition(path: Source) -> dict[str, Any]:
-    assert isinstance(path, Path)
-    pairs = (unquote(part).partition("=") for part in path.parent.parts if "=" in part)
+def _filled(truth: pd.DataFrame, name: str) -> pd.DataFrame:
+    if truth.empty:
+        raise DataError(f"{name}: there are only pmf and cdf rows. Give the observed values.")
+    return truth
+
+
+def _partition(path: Path) -> dict[str, Any]:
+    pairs = (unquote(part).partition("=") for part in path.parts if "=" in part)
     found: dict[str, Any] = {}
     for name, _, value in pairs:
         try:

@@ -86,7 +86,7 @@ def reference_dates(
 
 def _date(given: object, weeks: pd.DataFrame, option: str) -> pd.Timestamp:
     try:
-        if not (match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[ T].*)?", str(given).strip())):
+        if not (match := re.fullmatch(r"([12]\d{3}-\d\d-\d\d)(?:[ T].*)?", str(given).strip())):
             raise ValueError
         date = pd.Timestamp(datetime.date.fromisoformat(match[1]))
     except ValueError:
@@ -104,8 +104,8 @@ def chosen_locations(weeks: pd.DataFrame, given: str | Sequence[str] | None) -> 
     present = sorted(weeks["location"].unique())
     if given is None:
         return present
-    names = [str(x) for x in (given if isinstance(given, Iterable) else [given])]
-    names = [given] if isinstance(given, str) else names
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = [str(x) for x in (given if several else [given])]
     if not names:
         raise DataError("locations is empty. Name some, or leave it out for all.")
     for name in names:

@@ -42,4 +42,4 @@ def _parts(rows: pd.DataFrame, scaled: pd.DataFrame) -> pd.DataFrame:
         "overprediction": (1 - side) / 2 * excess.clip(lower=0),
         "underprediction": (1 + side) / 2 * (-excess).clip(lower=0),
     }
-    return 2 * pd.DataFrame(terms).groupby(rows[NUMBER]).mean()
+    return 2 * pd.DataFrame(terms).groupby(rows[NUMBER]).mean() + 0.0  # never -0.0
