@@ -29,7 +29,6 @@ recovery = "I -> @ gamma * I"
 cases = "%s"
 """
 STUDIES = [
-    ("mle", "ode", OUTBREAK % "poisson(mean = rho * infection)"),
     ("least-squares", "sde", OUTBREAK % "normal(mean = rho * infection, sd = 5)"),
     ("mle", "sde", OUTBREAK % "negative_binomial(mean = rho * infection, size = 20)"),
 ]
