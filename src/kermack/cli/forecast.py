@@ -137,4 +137,4 @@ def tell(
         return
     say(f"{about['name']}\n{heading}\nApproximation: {about['approximation']}\n")
     cells = ([x if isinstance(x, str) else number(x) for x in row] for row in rows.to_numpy())
-    say_table([list(rows), *cells])
+    say_table([list(rows.columns), *cells])

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from kermack.errors import ModelError
@@ -21,7 +20,7 @@ from kermack.model.nodes import Floats
 from kermack.model.quantities import read_key
 from kermack.model.spec import BEFORE_SCENARIO
 
-_KEPT = 0.98  # of a particle's distance from the mean, at each report
+_KEPT = 0.98  # of a particle's distance from its predicted parameters, at each report
 _MOST_COUNTS = 10**6
 
 
@@ -59,16 +58,20 @@ def from_prior(unknown: Unknown, count: int, random: np.random.Generator) -> Flo
         counts = np.arange(least, math.floor(min(high, least + _MOST_COUNTS)) + 1.0)
         below = np.cumsum(np.exp(log_density(law, counts)))
         if len(below) and below[-1] > 0:
-            return counts[np.searchsorted(below, shares * below[-1])]
+            return np.asarray(counts[np.searchsorted(below, shares * below[-1])])
     raise law.span.error("this prior has no weight within the range. Change one of them.")
 
 
-def rejuvenated(cloud: Floats, moving: NDArray[np.bool_], random: np.random.Generator) -> Floats:
-    """Shrink each moving row to its mean and jitter it, which keeps the mean and the covariance."""
-    mean = cloud[moving].mean(axis=1, keepdims=True)
-    apart = cloud[moving] - mean
+def rejuvenated(cloud: Floats, state: Floats, random: np.random.Generator) -> Floats:
+    """Shrink each particle's parameters toward what its state predicts, and jitter them.
+
+    Liu and West shrink toward the mean, which loosens the tie between parameters and state at each
+    report. This keeps their joint means and covariances. Both arrays have a column per particle.
+    """
+    terms = np.nan_to_num(np.concatenate([state, np.arcsinh(state)]), posinf=0, neginf=0)
+    terms /= np.maximum(abs(terms).max(axis=1, keepdims=True), 1)
+    terms, apart = (x - x.mean(axis=1, keepdims=True) for x in (terms, cloud))
+    apart -= apart @ terms.T @ np.linalg.pinv(terms @ terms.T, 1e-10, hermitian=True) @ terms
     sizes, axes = np.linalg.eigh(apart @ apart.T / apart.shape[1])
     root = axes * np.sqrt(np.maximum(sizes, 0) * (1 - _KEPT**2))
-    moved = cloud.copy()
-    moved[moving] = mean + _KEPT * apart + root @ random.standard_normal(apart.shape)
-    return moved
+    return np.asarray(cloud - (1 - _KEPT) * apart + root @ random.standard_normal(apart.shape))

@@ -190,7 +190,7 @@ def _collapses(basis: Basis, ess: Floats, few: np.ndarray, particles: int) -> li
             f"No particle could give the report at {when(lost)}, which counts as missing. The "
             "result may be far off. Check the data, or allow more error in [observe]."
         )
-    if (few := few & ~lost).any():
+    if (few := few & ~lost & (ess < 0.9 * particles)).any():
         notes.append(
             f"The filter collapsed at {when(few)}, to as few as {ess[few].min():.1f} effective "
             f"particles of {particles:,}, so the intervals may be too narrow or off center. Check "

@@ -70,6 +70,8 @@ def learned(job: Job, space: Space, particles: int, sampling: Sampling) -> Track
         drawn = np.stack([from_prior(x, particles, random) for x in space.unknowns], -1)
         (cloud, values), moving = started(job, space.to_free(drawn).T, random), roles(job).walks
     observed, seed = problem.schedule.observed, [sampling.seed, 4]
+    plan, network = problem.request.plan, problem.network
+    state = [*network.compartments, *(x.array for x in network.walks)]
     with Swarm(
         problem, values, particles, seed, threads=sampling.threads, forgiving=bool(len(space))
     ) as swarm:
@@ -82,7 +84,8 @@ def learned(job: Job, space: Space, particles: int, sampling: Sampling) -> Track
                 if len(space):
                     track.natural[row] = space.from_free(cloud[:, chosen].T)
             if observed[stage] and moving.any():
-                cloud = rejuvenated(cloud, moving, random)
+                totals = [plan.view(swarm.records, x).sum(axis=1) for x in state]
+                cloud[moving] = rejuvenated(cloud[moving], np.array(totals), random)
                 write_cloud(job, roles(job), cloud, swarm.records)
             sampling.report((stage + 1) / len(observed))
     if (track.records[-1, :, Field.STATUS] != Status.FINE).any():
