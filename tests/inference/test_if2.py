@@ -10,6 +10,8 @@ from laws import SEED
 from scipy import stats
 
 import kermack as km
+from kermack.inference.fitting import job_of
+from kermack.inference.if2_profiles import Profile, widened
 
 pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 QUICK = {"starts": 2, "iterations": 10, "particles": 200, "profile": False}
@@ -46,6 +48,14 @@ def test_intervals_end_where_the_exact_profile_reaches_the_cutoff(gaussian, name
     """A fall of 1.92 ± 0.6 is an interval of 90% to 97.5%."""
     falls = [linear.maximum() - linear.maximum(**{name: x}) for x in gaussian.intervals[name]]
     assert falls == pytest.approx([linear.CUTOFF] * 2, abs=0.6)
+
+
+def test_an_interval_takes_in_good_points_of_other_profiles(gaussian):
+    space = job_of(gaussian).space
+    points = space.to_free(np.array([[4.0, 2, 0], [9, 3, 0]]))
+    found = [Profile(points, np.array([0, x]), (-1, 2.5)) for x in (-5, -3, -9)]
+    ends = [x.interval for x in widened(space, found, -2)]
+    np.testing.assert_allclose(ends, [(-1, 4), (-1, 2.5), (-1, 2.5)])
 
 
 def test_draws_are_spread_like_the_likelihood(gaussian):

@@ -7,7 +7,7 @@ it point, until the likelihood has fallen far enough. More searches then fill in
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from kermack.inference.tasks import Workers
 from kermack.model.nodes import Floats
 
 _ENOUGH, _TOO_FAR = 3.0, 9.0  # falls in log-likelihood, between which a profile ends
+_CUTOFF = 1.92
 _ROUNDS, _FILLERS = 12, 12
 _AT_THE_BOUND = 5.0  # on the free scale, beyond the maximum or the middle of the range
 
@@ -97,9 +98,20 @@ def profiles(
     pairs = list(zip(sides[::2], sides[1::2], strict=True))
     starts = [(i, x) for i, pair in enumerate(pairs) for x in _fillers(*pair)]
     filled = search("profile", starts, 0.45, 1)
-    return [
+    each = [
         _profile(space, *pair, filled[i * _FILLERS : (i + 1) * _FILLERS])
         for i, pair in enumerate(pairs)
+    ]
+    return widened(space, each, top.score - _CUTOFF + noise)
+
+
+def widened(space: Space, found: list[Profile], level: float) -> list[Profile]:
+    """A search can lose a ridge that another profile follows. Any point above `level` is inside
+    every interval, whichever profile found it."""
+    good = space.from_free(np.concatenate([x.points[x.logliks > level] for x in found]))
+    return [
+        replace(x, interval=(min([x.interval[0], *seen]), max([x.interval[1], *seen])))
+        for x, seen in zip(found, good.T.tolist(), strict=True)
     ]
 
 
