@@ -4,4 +4,4 @@ A paper is a module with a `CITATION`, a generator `reproduce(settings)` of the 
 and one entry in PAPERS. It uses the public API alone, so that it doubles as an example.
 """
 
-PAPERS = ("takagi", "raaijmakers")
+PAPERS = ("alsulami", "takagi", "gu", "raaijmakers", "ang")

@@ -1,5 +1,6 @@
 """What a paper's file is given and what it yields, and the style that all figures share."""
 
+from kermack.papers.frame.outside import read_between
 from kermack.papers.frame.parts import (
     Citation,
     Figure,
@@ -34,5 +35,6 @@ __all__ = [
     "mean_of",
     "new_figure",
     "quantiles_of",
+    "read_between",
     "share_of",
 ]
