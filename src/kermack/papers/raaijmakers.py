@@ -64,9 +64,11 @@ def hallmarks(settings: Settings) -> Parts:
         **options,
     )
     caption = "Four hallmarks at N = 10,000. A title gives the value and its 95% interval."
-    yield Figure("hallmarks", km.plot_hallmarks(large), caption)
+    panels = km.plot_hallmarks(large)
+    panels.suptitle("")
+    yield Figure("hallmarks", panels, caption)
     few = km.simulate(
-        "endemic", parameters={"N": 200}, sweep={"delta": [0, 0.1]}, replicates=5, **options
+        "endemic", parameters={"N": 200}, sweep={"delta": [0, 0.1]}, replicates=3, **options
     )
     yield draw.extinction(few["I"], [x.curves for x in small.values()])
     # The endemic transient's lengths cluster a cycle apart, so its median needs many runs.
@@ -158,7 +160,8 @@ def covariance(settings: Settings) -> Parts:
     yield draw.covariance(sweep, CLOSED["N"], settings.size(100, 20))
     yield Table(
         "covariance",
-        "The covariance of S and I against R0.",
+        "The covariance of S and I against R0. The approximation is poorest where cases are "
+        "fewest.",
         ["R0", "Measured", "−N/R0"],
         [[r0, x, -CLOSED["N"] / r0] for r0, x in sweep.items()],
         digits=4,
@@ -252,7 +255,7 @@ def towns(settings: Settings) -> Parts:
         "ODE delay",
         "Runs less ODE",
     ]
-    yield Table("two-towns", "Two towns. Delays are in days.", header, rows, digits=4)
+    yield Table("two-towns", "Two towns of 300 people. Delays are in days.", header, rows, digits=4)
     steps: list[list[Any]] = [
         [name, mean_of(gaps[:, k]), ode[k]]
         for k, name in enumerate(["First to second", "Second to third"])

@@ -27,7 +27,9 @@ def extinction(infected: Any, shares: list[Any]) -> Figure:
         for run in runs:
             panel.plot(run["time"], run, c=color("I"), lw=0.7, alpha=0.7)
             ends = (run == 0) & (run.shift(time=1) > 0)
-            (marks,) = panel.plot(run["time"][ends], run[ends], "x", c=INK, clip_on=False, zorder=3)
+            (marks,) = panel.plot(
+                run["time"][ends], run[ends], "x", c=INK, clip_on=False, in_layout=False, zorder=3
+            )
         panel.set(xlabel=TIME, ylabel="Infected (people)", title=label)
         panel.set_ylim(0, 1.15 * float(infected.max()))
         chance.plot(share["time"], share["absent"], line, c=INK, label=label)
@@ -37,7 +39,7 @@ def extinction(infected: Any, shares: list[Any]) -> Figure:
     return Figure(
         "extinction",
         figure,
-        "Five runs at N = 200 without imports and with them, and the share of an ensemble in "
+        "Three runs at N = 200 without imports and with them, and the share of an ensemble in "
         "which no one is infected.",
     )
 

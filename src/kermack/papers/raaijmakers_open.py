@@ -95,7 +95,7 @@ def waves(settings: Settings) -> Parts:
     yield Heading("Left open: the wave's speed, and whether it is constant")
     length = settings.size(60, 24)
     yield (
-        f"The paper's lattice is too small to time a front, so we use 3 × {length} cells with "
+        f"The 10 × 10 lattice is too small to time a front, so we use 3 × {length} cells with "
         "cases in the first column, γ = 1/3 and μ = 0. Theory is the minimum over θ > 0 of "
         "(β − γ − μ + 2βρ(cosh θ − 1))/θ. The ODE's front tends to it from below. A stochastic "
         "front is slower, and the more so the fewer people a cell holds."

@@ -140,6 +140,11 @@ def moments(runs: Any) -> Parts:
 
 def distributions(state: Any) -> Parts:
     yield Heading("The generating function and the distributions")
+    yield (
+        "With D = (λ + μ)² − 4λμy, z₁,₂ = (λ + μ ± √D)/(2λ), e = exp(√D t) and "
+        "Q = z − z₂ − (z − z₁)e, the generating function G(y, z) is the product of the first "
+        "cases' factor, ((z₁(z − z₂) − z₂(z − z₁)e)/Q)^I₀, and the immigrants'."
+    )
     h, g = 0.005, PROCESS.generating_function
     laws = km.distribution("bdi", at=[5 - h, 5, 5 + h], tolerance=1e-10)
     law = laws.isel(time=1)
@@ -191,7 +196,7 @@ def distributions(state: Any) -> Parts:
         "The ν term of G's differential equation",
         printed="∂G/∂t = … + ν(1 − z)G",
         right="∂G/∂t = … + ν(z − 1)G",
-        quantity="∂G/∂t at that point",
+        quantity="∂G/∂t at (0.7, 0.6), t = 5",
         as_printed=change,
         routes=differences,
     )

@@ -17,7 +17,8 @@ from kermack.plots.page import Content
 _HOW = (
     "Every verdict is computed from the numbers beside it. A printed number is reproduced if ours "
     f"is within {ERRORS} Monte Carlo standard errors of it, plus the tolerance shown, or else one "
-    "part in a million. A statement in words is turned into bounds on one quantity: it is "
+    "part in a million. A statement, given in our words, is turned into bounds on one "
+    "quantity: it is "
     f"reproduced if ours lies {ERRORS} standard errors inside them, and differs if it lies as far "
     "outside. A number after ± is one standard error. Only what is labeled as printed comes from "
     "a paper. results.json holds every number at full precision."
