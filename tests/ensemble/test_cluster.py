@@ -11,6 +11,7 @@ import time
 
 import distributed
 import laws
+import pandas as pd
 import pytest
 
 import kermack as km
@@ -92,6 +93,50 @@ def test_a_summary_equals_the_local_one(client, monkeypatch):
     remote = km.summarize("logistic-sars", client=client.scheduler.address, **options)
     assert remote.rank_error > 0
     assert remote.identical(km.summarize("logistic-sars", **options))
+
+
+ARRIVALS = km.Model(
+    time={"unit": "week", "start": "2023-09-02", "dt": 1},
+    method="binomial",
+    parameters={"inflow": {"value": 20, "range": [5, 80]}},
+    compartments={"X": 50},
+    transitions={"arrival": "-> X @ inflow", "leaving": "X -> @ 0.3 * X"},
+    observe={"value": "poisson(mean = X)"},
+)
+WEEKS = pd.DataFrame({"date": pd.date_range("2023-09-09", periods=12, freq="7D"), "value": 70})
+
+
+def test_filters_equal_the_local_ones(client):
+    options = {"particles": 500, "replicates": 3, "seed": laws.SEED}
+    remote, local = (km.likelihood(ARRIVALS, WEEKS, client=x, **options) for x in (client, None))
+    assert (remote.loglik, remote.se) == (local.loglik, local.se)
+    assert remote.filtered.identical(local.filtered)
+
+
+@pytest.mark.filterwarnings("ignore::kermack.KermackWarning")  # these fits are too short to trust
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "mle", "method": "sde", "starts": 3},
+        {"algorithm": "if2", "starts": 3, "iterations": 5, "particles": 100, "profile": False},
+        {"algorithm": "pmcmc", "chains": 2, "iterations": 40, "warmup": 40, "particles": 100},
+    ],
+    ids=lambda x: x["algorithm"],
+)
+def test_fits_equal_the_local_ones_and_share_their_checkpoints(client, options, tmp_path):
+    options = options | {"seed": laws.SEED}
+    remote = km.fit(ARRIVALS, WEEKS, client=client, checkpoint=tmp_path / "work", **options)
+    assert remote.estimates == pytest.approx(km.fit(ARRIVALS, WEEKS, **options).estimates)
+    resumed = km.fit(ARRIVALS, WEEKS, checkpoint=tmp_path / "work", **options)
+    assert (resumed.estimates, resumed.loglik) == (remote.estimates, remote.loglik)
+
+
+@pytest.mark.filterwarnings("ignore:There are notes")
+def test_a_backtest_equals_the_local_one(client):
+    data = pd.concat([WEEKS.assign(location=x) for x in "ab"])
+    options = {"origins": "2023-10-21:2023-10-28", "particles": 200, "replicates": 100, "seed": 1}
+    remote, local = (km.backtest(ARRIVALS, data, client=x, **options) for x in (client, None))
+    pd.testing.assert_frame_equal(remote.forecasts, local.forecasts)
 
 
 def test_an_error_on_a_worker_names_the_same_run(client):

@@ -43,6 +43,7 @@ def command(
     changes: options.Set = None,
     location_parameters: submission.LocationParameters = None,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Forecast from past dates, score the forecasts, and write a report.
@@ -70,6 +71,7 @@ def command(
             target=target, weeks=4 if weeks is None else weeks, samples=samples or 0, seed=seed,
             replicates=replicates, particles=particles, parameters=assignments(changes),
             location_parameters=location_parameters, checkpoint=checkpoint, threads=threads,
+            client=scheduler,
         )  # fmt: skip
     except KeyboardInterrupt:
         if checkpoint and checkpoint.exists():

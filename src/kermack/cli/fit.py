@@ -74,6 +74,7 @@ def command(
     tolerance: options.Tolerance = None,
     max_events: options.MaxEvents = None,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     checkpoint: Annotated[
         Path | None,
         text_option("--checkpoint", "DIR", "For work in progress. The default is DIR.checkpoint."),
@@ -106,6 +107,7 @@ def command(
         estimate=items(*estimate) if estimate else None, algorithm=algorithm,
         parameters=assignments(changes), method=method, seed=seed, scenario=scenario, until=until,
         period=period, dt=dt, tolerance=tolerance, max_events=max_events, threads=threads,
+        client=scheduler,
         starts=starts, iterations=iterations, particles=particles, chains=chains, warmup=warmup,
         replicates=replicates, profile=False if no_profile else None,
     )  # fmt: skip

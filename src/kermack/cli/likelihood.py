@@ -48,6 +48,7 @@ def command(
     tolerance: options.Tolerance = None,
     max_events: options.MaxEvents = None,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     every_row: Annotated[
         bool, Option("--all", help="List every observation, and not just the hardest.")
     ] = False,
@@ -70,6 +71,7 @@ def command(
         km.load(model), reading.read(data), seed=seed, parameters=assignments(changes),
         method=method, scenario=scenario, until=until, period=period, dt=dt, tolerance=tolerance,
         algorithm=algorithm, threads=threads,
+        client=scheduler,
         **{name: x for name, x in given.items() if x is not None},
     )  # fmt: skip
     if plot:

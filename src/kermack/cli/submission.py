@@ -55,6 +55,7 @@ def command(
     changes: options.Set = None,
     location_parameters: LocationParameters = None,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Forecast every location in a hub's data, and write the file to hand in."""
@@ -69,6 +70,7 @@ def command(
         locations=items(*locations) if locations else None, weeks=weeks, samples=samples,
         seed=seed, replicates=replicates, particles=particles, parameters=assignments(changes),
         location_parameters=location_parameters, threads=threads,
+        client=scheduler,
     )  # fmt: skip
     path, rows = made.save(output), made.forecasts
     notice(f"Wrote {path}")

@@ -13,6 +13,7 @@ import numpy as np
 
 from kermack.engines.methods import choose_method
 from kermack.engines.step_size import pick_step
+from kermack.ensemble.cluster import connected
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import draw_seed, whole_number
 from kermack.ensemble.threads import thread_count
@@ -47,6 +48,7 @@ def fit(
     tolerance: float | None = None,
     max_events: float | None = None,
     threads: int | None = None,
+    client: Any = None,
     progress: Progress = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **options: int | None,
@@ -81,12 +83,16 @@ def fit(
     algorithm = _default_algorithm(job) if algorithm is None else algorithm
     job = replace(job, algorithm=algorithm, options=stated | own_options(algorithm, options))
     _ = job.space  # faults and notices in the call come now, and only once
-    with warnings.catch_warnings(), progress_bar("Fitting", progress) as report:
+    with (
+        connected(client) as cluster,
+        warnings.catch_warnings(),
+        progress_bar("Fitting", progress) as report,
+    ):
         warnings.simplefilter("ignore", KermackWarning)  # they would be about mere trial points
         store = None
         if checkpoint is not None:
             store, job = open_checkpoint(checkpoint, job, any_seed=seed is None)
-        found = ALGORITHMS[algorithm].run(job, Workers(crew, report, store))
+        found = ALGORITHMS[algorithm].run(job, Workers(crew, report, store, cluster))
         found = replace(found, notes=found.notes + _step_notes(job, found.estimates))
     for note in found.notes:
         warn(note)

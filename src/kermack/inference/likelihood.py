@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.ensemble.cluster import connected
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import MAX_EVENTS, draw_seed, whole_number
 from kermack.ensemble.results import attributes, dimensions, with_dates
@@ -65,6 +66,7 @@ def likelihood(
     tolerance: float | None = None,
     max_events: float = MAX_EVENTS,
     threads: int | None = None,
+    client: Any = None,
     progress: Progress = None,
 ) -> Likelihood:
     """The log-likelihood of data. Each note of the result is also a warning.
@@ -100,8 +102,8 @@ def likelihood(
     stated: dict[str, Any] = {"algorithm": chosen}
     if passes is None:
         stated = {"algorithm": "particle-filter", "seed": seed, "particles": particles}
-        with progress_bar("Filtering", progress) as report:
-            passes = run_filters(problem, particles, replicates, seed, crew, report)
+        with connected(client) as cluster, progress_bar("Filtering", progress) as report:
+            passes = run_filters(problem, particles, replicates, seed, crew, report, cluster)
     notes = signs(problem, passes, stated["algorithm"], particles)
     for note in notes:
         warn(note)

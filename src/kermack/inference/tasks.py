@@ -21,6 +21,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from kermack.ensemble.cluster import on_cluster
 from kermack.ensemble.progress import Report
 from kermack.ensemble.threads import share_out
 from kermack.inference.checkpoints import Checkpoint, State
@@ -39,6 +40,7 @@ class Workers:
     threads: int
     report: Report
     checkpoint: Checkpoint | None = None
+    client: Any = None  # of Dask
 
     def during(self, start: float, end: float) -> Workers:
         """For a phase that takes the fit's progress from `start` to `end`."""
@@ -48,6 +50,8 @@ class Workers:
         self, phase: str, task: Task, job: Job, arguments: Sequence[Sequence[Any]]
     ) -> list[State]:
         """The result of `task(job, saved, *x)` for each x. `phase` is a word, used once a fit."""
+        if self.client:
+            return self._on_cluster(phase, task, job, arguments)
         results: dict[int, State] = {}
 
         def one(number: int) -> Iterator[float]:
@@ -58,6 +62,30 @@ class Workers:
 
         share_out(range(len(arguments)), one, self.threads, self.report)
         return [results[number] for number in range(len(arguments))]
+
+    def _on_cluster(
+        self, phase: str, task: Task, job: Job, arguments: Sequence[Sequence[Any]]
+    ) -> list[State]:
+        """Workers cannot reach the checkpoint, so it hears of each task as that ends."""
+        store, names = self.checkpoint, [f"{phase}-{x}" for x in range(len(arguments))]
+        stored = [store.load(name) if store else (None, False) for name in names]
+        results = [state or {} for state, _ in stored]
+        left = [number for number, (_, finished) in enumerate(stored) if not finished]
+        pieces = [(task, stored[number][0], arguments[number]) for number in left]
+        states = on_cluster(self.client, _to_its_end, job, pieces, self.report)
+        for state, number in zip(states, left, strict=True):
+            results[number] = state
+            if store:
+                store.save(names[number], state, finished=True)
+        return results
+
+
+def _to_its_end(job: Job, piece: tuple[Task, State | None, Sequence[Any]]) -> State:
+    task, last, arguments = piece
+    for _, state in task(job, last, *arguments):
+        last = state or last
+    assert last is not None
+    return {key: np.asarray(value) for key, value in last.items()}
 
 
 def resumed(

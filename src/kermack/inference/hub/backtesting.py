@@ -90,6 +90,7 @@ def backtest(
     location_parameters: Source | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     threads: int | None = None,
+    client: Any = None,
     progress: Progress = None,
 ) -> Backtest:
     """Make the submission of each past reference date, from what was known then, and score it.
@@ -131,7 +132,8 @@ def backtest(
     latest = newest(counts[counts["location"].isin(places)], ["location", DATE])
     made, seed = forecast_all(
         model, counts, [(x, origin) for origin in dates for x in places], options,
-        threads=threads, progress=progress, checkpoint=checkpoint, any_seed=seed is None,
+        threads=threads, client=client, progress=progress, checkpoint=checkpoint,
+        any_seed=seed is None,
     )  # fmt: skip
     refusals, notes = remarks(made)
     rows = files.hub_rows(made, target := target or files.TARGET, files.LEVELS)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kermack.ensemble.cluster import connected
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.threads import thread_count
 from kermack.errors import DataError, KermackError, KermackWarning
@@ -51,6 +52,7 @@ def forecast_all(
     options: Mapping[str, Any],
     *,
     threads: int | None,
+    client: Any,
     progress: Progress,
     checkpoint: str | os.PathLike[str] | None = None,
     any_seed: bool = False,
@@ -72,9 +74,13 @@ def forecast_all(
             store, job = open_checkpoint(checkpoint, job, any_seed=any_seed)
         except DataError as error:
             raise DataError(str(error).replace("another fit", "another backtest")) from None
-    with warnings.catch_warnings(), progress_bar("Forecasting", progress) as report:
+    with (
+        connected(client) as cluster,
+        warnings.catch_warnings(),
+        progress_bar("Forecasting", progress) as report,
+    ):
         warnings.simplefilter("ignore", KermackWarning)  # each is kept as a forecast's note
-        states = Workers(crew, report, store).map("forecast", one_forecast, job, arguments)
+        states = Workers(crew, report, store, cluster).map("forecast", one_forecast, job, arguments)
     return [_made(*pair, state) for pair, state in zip(pairs, states, strict=True)], job.seed
 
 

@@ -66,6 +66,7 @@ def submission(
     parameters: Mapping[str, Any] | None = None,
     location_parameters: Source | None = None,
     threads: int | None = None,
+    client: Any = None,
     progress: Progress = None,
 ) -> Submission:
     """Forecast each location from its own counts, up to a week before the reference date.
@@ -118,7 +119,9 @@ def submission(
         blank = [Made(x, origin, zeros[0], zeros[1]) for x in places]
         check(files.hub_rows(blank, target, levels), rounds, "The submission asked for")
     pairs = [(x, origin) for x in places]
-    made, seed = forecast_all(model, counts, pairs, options, threads=threads, progress=progress)
+    made, seed = forecast_all(
+        model, counts, pairs, options, threads=threads, client=client, progress=progress
+    )
     refusals, notes = remarks(made)
     rows = files.hub_rows(made, target, levels)
     if rounds:
