@@ -138,7 +138,8 @@ def _outcome(view: View, runs: xr.Dataset) -> Answer:
 
 
 def _course(view: View, runs: xr.Dataset, report: Report) -> Answer:
-    names, hues = _shown(view), colors([*view.spec.compartments, *view.variables])
+    names = _shown(view)
+    hues = colors(dict.fromkeys([*view.spec.compartments, *names]))
     totals = {name: total(runs, [name]) for name in names}
     smooth = _mean_field(view, names, report) if runs.attrs["method"] != "ode" else {}
     count = about(runs)["runs"]
@@ -154,6 +155,7 @@ def _course(view: View, runs: xr.Dataset, report: Report) -> Answer:
         "curves": curves,
         "label": _amount(runs[names]) if people else ", ".join(names),
         "peak": {"name": main, **vars(variation(peak(totals[main])[0].values))},
+        "diverged": np.isnan(totals[main].values[:, -1]).any(),
         "summed": any(runs[name].ndim > 2 for name in names),
     }
     return drawn | _outcome(view, runs) | _axis(view, runs) | about(runs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import re
@@ -52,14 +53,17 @@ def _real(path: Path) -> Path:
 
 def origin_of(name: str, workspace: Workspace) -> Origin:
     if name == OPENED and workspace.model:
-        return _opened(workspace.model)
+        with contextlib.suppress(OSError):  # the loader has the words for it
+            return _opened(workspace.model, Path(workspace.model).expanduser().stat().st_mtime_ns)
+        return _opened(workspace.model, None)
     if name not in library_names():
         raise ModelError(f"There is no model '{name}'. {suggestion(name, library_names())}")
     return Origin(name, (LIBRARY / f"{name}.toml").read_text("utf-8"), _real(LIBRARY))
 
 
-@functools.cache
-def _opened(argument: str) -> Origin:
+@functools.lru_cache(maxsize=1)
+def _opened(argument: str, stamp: int | None) -> Origin:
+    """Read again once the file changes, so that a reload shows it and commands stay true."""
     path, named = Path(argument).expanduser(), set[Path]()
     text, folder = load(path).text.replace("\r\n", "\n"), _real(path.parent)
     from_text(text, path.name, Folder(folder, admit=lambda x: named.add(_real(x))))

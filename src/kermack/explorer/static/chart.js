@@ -14,6 +14,8 @@ export const axis = (title, more = {}) => ({
   zerolinecolor: "#c5ccd3",
   exponentformat: "SI",
   minexponent: 4,
+  separatethousands: true,
+  ticklabelstandoff: 4,
   ...more,
 });
 
@@ -75,7 +77,7 @@ export function drawChart(figure, description) {
   const layout = {
     width: chart.clientWidth,
     height: chart.clientHeight,
-    margin: { l: 64, r: narrow ? 12 : 150, t: 26, b: 46 },
+    margin: { l: 76, r: narrow ? 12 : 150, t: 26, b: 46 },
     font: { family: "system-ui, sans-serif", size: 13, color: INK },
     showlegend: true,
     legend: { traceorder: "normal", itemclick: false, itemdoubleclick: false, ...legend },

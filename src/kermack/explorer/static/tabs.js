@@ -20,7 +20,6 @@ function show() {
     tab.ariaSelected = name === state.view;
     tab.tabIndex = name === state.view ? 0 : -1;
   }
-  byId("tabs").firstChild || byId("tabs").append(...tabs.values());
   byId("panel").setAttribute("aria-labelledby", `tab-${state.view}`);
   byId("choices").replaceChildren(...(VIEWS[state.view].choices?.(model.outline) ?? []));
   byId("data").hidden = state.view !== "data";
@@ -43,4 +42,5 @@ byId("tabs").onkeydown = (event) => {
   select(names.at(to % names.length));
 };
 
+byId("tabs").append(...tabs.values());
 on("outline", show);

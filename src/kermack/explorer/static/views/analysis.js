@@ -27,7 +27,7 @@ export function draw(result) {
     x.stability,
     ...[...x.state, x.growth, x.period].map((value) => number(value)),
   ]);
-  const headings = ["Equilibrium", "Stability", ...compartments, "Largest real eigenvalue part", "Period"];
+  const headings = ["Equilibrium", "Stability", ...compartments, "Leading eigenvalue, real part", "Period"];
   return {
     tiles: [
       r0 !== undefined && ["R0", number(r0), "By the next-generation matrix"],

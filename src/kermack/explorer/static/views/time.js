@@ -26,6 +26,7 @@ export function caption(result) {
   const notes = [
     howMade(result),
     result.runs > 1 && "Thick lines are medians.",
+    result.diverged && "Runs that diverged are left out.",
     result.summed && "Strata are summed.",
     result.fizzled && `To fizzle is to die out with at most ${100 * result.minor}% of people infected.`,
   ];

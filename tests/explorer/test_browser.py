@@ -1,0 +1,237 @@
+"""The page in real Chromium. The tests share one browser, page and server."""
+
+import re
+import shlex
+
+import chromium
+import pandas as pd
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import kermack as km
+
+LAPTOP = {"width": 1366, "height": 768}
+MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+expect.set_options(timeout=120_000)  # these wait for events, and the machine may be busy
+
+
+@pytest.fixture(scope="session")
+def tab(address):
+    with sync_playwright() as playwright:
+        browser = chromium.launch(playwright)
+        context = browser.new_context(viewport=LAPTOP)
+        context.grant_permissions(["clipboard-read", "clipboard-write"])
+        tab, faults = context.new_page(), []
+        tab.set_default_timeout(120_000)
+        tab.on("pageerror", faults.append)
+        tab.on("console", lambda x: "Content Security" in x.text and faults.append(x.text))
+        local = re.compile(r"(blob:)?http://127\.0\.0\.1:|data:")
+        tab.on("request", lambda x: local.match(x.url) or faults.append(x.url))
+        yield tab, faults
+        browser.close()
+
+
+@pytest.fixture
+def page(tab, address):
+    """Showing the SIR model as it first opens."""
+    page, faults = tab
+    if page.url == address:
+        if page.locator("#editor").is_visible():
+            page.evaluate("sessionStorage.clear()")
+            page.reload()
+        else:
+            page.evaluate("document.getElementById('forget').click()")
+    else:
+        page.goto(address)
+    pick(page, "sir", "Over time")
+    faults.clear()
+    yield page
+    assert not faults
+
+
+def settled(page):
+    expect(page.locator("#panel")).to_have_attribute("aria-busy", "false")
+    return page
+
+
+def pick(page, model, view):
+    settled(page).select_option("#picker", model)
+    settled(page).get_by_role("tab", name=view).click()
+    settled(page)
+
+
+def enter(page, label, text):
+    page.get_by_label(label, exact=True).fill(text)
+    page.keyboard.press("Enter")
+
+
+def figure(page, label):
+    shown = settled(page).locator("#numbers div", has_text=label).locator("dd span").first
+    return float(shown.inner_text().replace(",", "").removesuffix("%"))
+
+
+def upload(page, name, text):
+    page.set_input_files("#upload", {"name": name, "mimeType": "text/csv", "buffer": text.encode()})
+
+
+def test_a_slider_moves_the_numbers_and_the_picture(page):
+    # The roots of z = 1 - exp(-R0 z), for R0 = 2 and 4.
+    assert figure(page, "Ever infected") == pytest.approx(7968, rel=0.01)
+    before = page.locator("#chart").inner_html()
+    page.get_by_role("slider", name="beta").fill("1")
+    assert figure(page, "Ever infected") == pytest.approx(9802, rel=0.01)
+    assert page.locator("#chart").inner_html() != before
+    page.get_by_role("tab", name="R0").click()
+    assert figure(page, "R0") == 4
+    page.get_by_role("tab", name="Side by side").click()
+    assert figure(page, "Cases averted") == pytest.approx(9802 - 7968, rel=0.1)
+    page.get_by_role("tab", name="Final size").click()
+    enter(page, "Value of I0", "1")
+    assert figure(page, "Early extinction") == 25
+
+
+def test_heavy_work_shows_progress_and_gives_way(page):
+    enter(page, "Value of N", "100000000")
+    expect(page.locator("#working progress")).to_have_attribute("value", re.compile(r"\d"))
+    enter(page, "Value of N", "100")
+    assert figure(page, "Ever infected") <= 100
+
+
+def test_break_and_mend_a_model(page):
+    page.get_by_role("slider", name="gamma").fill("0.5")
+    page.get_by_role("button", name="Edit the model").click()
+    editor = page.get_by_label("Model text")
+    broken = editor.input_value().replace("@ beta * S", "@ 4 * bta * S")
+    editor.fill(broken)
+    expect(page.locator("#fault")).to_contain_text("Did you mean 'beta'?")
+    expect(page.locator("#backdrop mark")).to_have_text("bta")
+    page.get_by_role("button", name="Go to the error").click()
+    page.keyboard.type("beta")
+    expect(page.locator("#verdict")).to_have_text("The edited model is in use.")
+    assert figure(page, "Ever infected") == pytest.approx(9802, rel=0.01)
+    expect(page.locator("#reopen")).to_contain_text("sir-edited.toml")
+
+    editor.fill(broken)
+    page.reload()
+    expect(page.locator("#backdrop mark")).to_have_text("bta")
+    expect(editor).to_have_value(broken)
+
+
+def test_a_models_text_stays_text(page):
+    page.get_by_role("button", name="Edit the model").click()
+    editor = page.get_by_label("Model text")
+    text = editor.input_value().replace('"population"', f'"{MARKUP}"').replace("Kermack", MARKUP)
+    editor.fill(text.replace('"day"', f'"{MARKUP}"') + f'[scenarios."{MARKUP}"]\n')
+    expect(page.locator("#doc")).to_contain_text(MARKUP)
+    expect(page.locator("#sliders")).to_contain_text(MARKUP)
+    expect(page.locator("#chart .xtitle")).to_have_text(f"Time ({MARKUP})")
+    page.get_by_role("tab", name="Data").click()
+    upload(page, "<i>.csv", f"day,{MARKUP}\n1,5\n2,9\n")
+    expect(page.locator("#understood th").last).to_have_text(MARKUP)
+    page.get_by_role("tab", name="Over time").click()
+    expect(page.locator("#chart .legend")).to_contain_text(f"data: {MARKUP}")
+    expect(page.locator("img, i")).to_have_count(0)
+
+
+def test_upload_a_file_and_mend_its_reading(page, tmp_path):
+    page.get_by_role("tab", name="Data").click()
+    upload(page, "towns.csv", "town;day;ill\nAyr;0;13\nEly;0;1\nAyr;1;4\nEly;1;2\n")
+    expect(page.locator("#data-error")).to_contain_text(re.compile("^towns.csv"))
+    enter(page, "where", "town=Ayr")
+    enter(page, "columns", "I=ill")
+    expect(page.locator("#understood")).to_contain_text("4 rows, 2 kept")
+    enter(page, "Value of beta", "0")
+    enter(page, "Value of gamma", "0")
+    assert figure(page, "Error E") == pytest.approx(45**0.5 / 2, abs=1e-4)  # I stays at 10
+    expect(page.locator("#chart .points path")).to_have_count(2)
+    expect(page.locator("#reopen")).to_contain_text("--columns I=ill --where town=Ayr")
+    (tmp_path / "huge.csv").write_bytes(bytes(20_000_001))
+    page.set_input_files("#upload", tmp_path / "huge.csv")
+    expect(page.locator("#data-error")).to_contain_text("limit of 20 MB")
+
+
+def test_angs_experiment_and_a_fit(page):
+    pick(page, "logistic-sars", "Data")
+    expect(page.locator("#numbers")).to_contain_text("By particle-filter")
+    page.get_by_role("combobox", name="By").select_option("likelihood")
+    page.get_by_role("button", name="Fit").click()
+    expect(page.locator("#fit-progress")).to_be_visible()
+    page.get_by_role("slider", name="mu").fill("0")
+    assert figure(page, "Error E") == 2.0148  # as Ang prints it
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#fitted")).to_have_text("The fit was canceled.")
+
+    page.get_by_role("combobox", name="By").select_option("mean")
+    page.get_by_role("button", name="Fit").click()
+    expect(page.get_by_label("Value of lambda")).to_have_value(re.compile(r"^0\.05383"))
+    assert figure(page, "Error E") == 1.7637
+
+
+def test_the_lattice_plays(page):
+    pick(page, "lattice", "Map")
+    cells = page.locator("#chart .hm image").first
+    first = cells.get_attribute("href") or cells.get_attribute("xlink:href")
+    page.get_by_role("button", name="Play").click()
+    expect(page.locator("#extra output")).not_to_have_text(re.compile(": [0-3]$"))
+    page.get_by_role("button", name="Pause").click()
+    assert (cells.get_attribute("href") or cells.get_attribute("xlink:href")) != first
+
+
+def test_downloads(page):
+    def saved(name):
+        with page.expect_download() as download:
+            settled(page).get_by_role("button", name=name, exact=True).click()
+        return download.value.suggested_filename, download.value.path()
+
+    enter(page, "Runs", "3")
+    page.get_by_role("slider", name="beta").fill("0.75")
+    name, path = saved("Runs")
+    runs = km.simulate("sir", replicates=3, seed=1, parameters={"beta": 0.75})
+    assert (name, pd.read_csv(path)["I"].tolist()) == (
+        "sir-runs.csv",
+        runs["I"].values.ravel().tolist(),
+    )
+    assert saved("Model")[1].read_text("utf-8") == km.load("sir").text
+    assert saved("Figure")[1].read_bytes().startswith(b"\x89PNG")
+    page.get_by_role("tab", name="Diagram").click()
+    assert ">recovery</text>" in saved("Figure")[1].read_text("utf-8")
+
+
+def test_the_copied_command_reopens_the_view(page, explore):
+    pick(page, "two-towns", "Side by side")
+    enter(page, "Runs", "30")
+    enter(page, "Seed", "12")
+    enter(page, "Value of N", "1000 / 4")
+    page.get_by_role("checkbox", name="R", exact=True).check()
+    settled(page).get_by_role("button", name="this very view").click()
+    expect(page.locator("#saved")).to_have_text("The command is copied.")
+    words = shlex.split(page.evaluate("navigator.clipboard.readText()"))
+    shown = page.locator("#result").text_content()
+    with explore(*words[2:]) as (address, _):
+        page.goto(address)
+        assert settled(page).locator("#result").text_content() == shown
+    enter(page, "Runs", "40")
+    expect(page.locator("#error")).to_contain_text("server does not answer")
+    expect(page.get_by_label("Runs", exact=True)).to_have_value("40")
+
+
+def test_by_keyboard_on_a_tablet(page):
+    def tab_to(locator):
+        for _ in range(40):
+            page.keyboard.press("Tab")
+            if locator.evaluate("x => x === document.activeElement"):
+                return
+        pytest.fail(f"Tab never reaches {locator}")
+
+    page.set_viewport_size({"width": 768, "height": 1024})
+    page.locator("#picker").focus()
+    tab_to(page.get_by_role("slider", name="beta"))
+    for _ in range(5):
+        page.keyboard.press("ArrowRight")
+    tab_to(page.get_by_role("tab", name="Over time"))
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("ArrowRight")
+    assert figure(page, "R0") == 2.2
+    tab_to(page.get_by_role("button", name="needs no browser"))
+    assert page.locator("main").evaluate("x => x.scrollWidth <= x.clientWidth")
+    page.set_viewport_size(LAPTOP)
