@@ -67,5 +67,5 @@ def test_poor_data_give_a_wide_forecast_or_a_refusal():
         low, _, high = interval([3])
     assert low == 0
     assert high >= 9
-    with pytest.raises(km.DataError, match="Every report from .* is 0"):
+    with pytest.raises(km.DataError, match=r"Every report from .* is 0"):
         interval([0] * 20)
