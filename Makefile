@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := arviz,explore,dask,sbml
 
-.PHONY: demo test lint verify bench browser
+.PHONY: demo test lint docs verify bench browser
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,10 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. A broken link or a page outside the navigation fails it.
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 # The long statistical suite, and longer fuzzing. See docs/verification.md.
 verify: .venv/.test
@@ -39,6 +43,6 @@ browser: .venv/.test
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.bench: .venv/.%: pyproject.toml .venv/.pip
+.venv/.test .venv/.lint .venv/.docs .venv/.bench: .venv/.%: pyproject.toml .venv/.pip
 	$(BIN)/python -m pip install --quiet --editable '.[$(EXTRAS)]' --group $*
 	@touch $@ .venv/.core
