@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 
+import psutil
 from playwright.sync_api import sync_playwright
 
 from tests import chromium
@@ -28,6 +29,11 @@ MOVE = """(value) => new Promise((done) => {
 })"""
 
 
+def cpu_time() -> float:
+    """Of the server and the browser, in ms. Unlike the clock, it changes little with the load."""
+    return 1000 * sum(sum(x.cpu_times()[:2]) for x in psutil.Process().children(recursive=True))
+
+
 def main() -> bool:
     command = [sys.executable, "-m", "kermack", "explore", "sir", "--port", "0", "--no-browser"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
@@ -37,7 +43,9 @@ def main() -> bool:
                 page = browser.new_page(viewport={"width": 1366, "height": 768})
                 page.goto(server.stdout.readline().strip())
                 page.wait_for_selector("#panel[aria-busy=false]")
+                before = cpu_time()
                 times = [page.evaluate(MOVE, 0.51 + move / 100) for move in range(MOVES)]
+                cpu = (cpu_time() - before) / MOVES
                 assert page.inner_text("#caption").startswith("1,000 runs, method exact")
                 assert not page.text_content("#error")
         finally:
@@ -45,7 +53,8 @@ def main() -> bool:
     median = statistics.median(times)
     print(
         f"1,000 exact SIR runs, {MOVES} moves of beta: best {min(times):.0f} ms, "
-        f"median {median:.0f} ms, worst {max(times):.0f} ms. Must: {MUST} ms."
+        f"median {median:.0f} ms, worst {max(times):.0f} ms. Must: {MUST} ms. "
+        f"CPU time in all processes: {cpu:.0f} ms a move."
     )
     return median <= MUST
 

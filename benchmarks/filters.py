@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +26,8 @@ class OurFilter(Ours):
 
     def run(self, **more: Any) -> float:
         options = {"seed": 1, "threads": 1, "replicates": 1, **self.options, **more}
-        return km.likelihood(self.model, self.data, **options).loglik
+        with warnings.catch_warnings(action="ignore"):  # of few particles at outliers
+            return km.likelihood(self.model, self.data, **options).loglik
 
     @property
     def work(self) -> float:

@@ -54,6 +54,7 @@ class Row:
     narrow: float | None = None  # the same figure without AVX-512
     unit: str = "×"
     ceiling: bool = False
+    peer: str = ""
 
     @property
     def holds(self) -> bool:

@@ -49,7 +49,7 @@ class Ours:
         each = "a step" if self.steps else "an event"
         detail = f"{self.cost * 1e9:,.1f} ns {each}; {peer} {cost * 1e9:,.1f}"
         narrow = self.narrow_cost and cost / self.narrow_cost
-        return Row(label, detail, cost / self.cost, must, goal, narrow)
+        return Row(label, detail, cost / self.cost, must, goal, narrow, peer=peer)
 
     def on_two_threads(self, number: int, must: float = 1.8) -> Iterator[Row]:
         if len(CORES) > 1:
