@@ -77,7 +77,8 @@ def test_the_diffusions_are_ranked_as_by_a_general_optimizer(found):
             mean = x + rate * x * (206 - x) / 70
             return -stats.norm.logpdf(counts[1:], mean, mu * g(*k) / 70**0.5).sum()
 
-        best = optimize.minimize(loss, np.log([0.05, 10, 0.01][: 2 + (name == "bell")]))
+        start = np.log([0.05, 10, 0.01][: 2 + (name == "bell")])
+        best = optimize.minimize(loss, start, method="Nelder-Mead")
         assert row[1 : 1 + best.x.size] == pytest.approx(np.exp(best.x), rel=2e-3)
         assert row[4] == pytest.approx(-best.fun, abs=1e-3)
     filtered = [row[6]["value"] for row in rows]

@@ -28,7 +28,7 @@ SOURCE = (
     "of github.com/DataForScience/Timeseries under that name."
 )
 UNFORCED = {"beta0": CAMPUS["beta0"], "mu": CAMPUS["mu"], "beta1": 0, "sigma": 0}
-UNKNOWNS = ["beta1", "peak", "mu", "sigma", "background", "excess", "size"]
+UNKNOWNS = ["beta1", "sigma", "peak", "mu", "background", "excess", "size"]
 
 
 def deaths(settings: Settings) -> Parts:
@@ -58,9 +58,9 @@ def fits(data: Any, until: str, settings: Settings) -> Parts:
     # The seasonal fit's notes are passed on below.
     with warnings.catch_warnings(action="ignore", category=km.KermackWarning):
         seasonal = km.fit(
-            "seasonal-flu", data, estimate=UNKNOWNS, algorithm="if2", starts=2, replicates=4,
-            iterations=settings.size(8, 2), particles=settings.size(300, 100), profile=False,
-            **common,
+            "seasonal-flu", data, estimate=settings.size(UNKNOWNS, UNKNOWNS[:2]), algorithm="if2",
+            starts=settings.size(2, 1), iterations=settings.size(8, 2), replicates=4,
+            particles=settings.size(300, 100), profile=False, **common,
         )  # fmt: skip
         unforced = km.fit(
             "seasonal-flu", data, estimate=["excess", "size"], parameters=UNFORCED, method="ode",
@@ -100,7 +100,7 @@ def fits(data: Any, until: str, settings: Settings) -> Parts:
             for (name, x), score in zip(runs.items(), scores, strict=True)
         ],
     )
-    defaults = seasonal.model.parameters
+    defaults, found = seasonal.model.parameters, {"seasonal": seasonal, "unforced": unforced}
     yield Table(
         "estimates",
         "The fitted values, and those held fixed. The model's file explains each. The deaths "
@@ -109,8 +109,8 @@ def fits(data: Any, until: str, settings: Settings) -> Parts:
         [
             [
                 name,
-                *(x.parameters.get(name, defaults[name]) for x in (seasonal, unforced)),
-                "both" if name in unforced.estimates else "seasonal" * (name in UNKNOWNS),
+                *(x.parameters.get(name, defaults[name]) for x in found.values()),
+                " and ".join(key for key, x in found.items() if name in x.estimates),
             ]
             for name in ("beta0", *UNKNOWNS)
         ],

@@ -146,7 +146,7 @@ def deaths(weekly: Any) -> Figure:
     years = weekly.groupby(middles.year)
     hues = colormaps["viridis"](np.linspace(0, 0.92, len(years)))
     for (year, counts), hue in zip(years, hues, strict=True):
-        weeks = ((counts.index - np.timedelta64(3, "D")).dayofyear + 6) // 7
+        weeks = ((counts.index - np.timedelta64(3, "D")).day_of_year + 6) // 7
         panel.plot(weeks, counts, c=hue, label=str(year))
     panel.set(xlabel="Week of the year", ylabel=DEATHS, xlim=(1, 53), ylim=(0, None))
     panel.legend(frameon=False, ncols=4, loc="upper center")

@@ -125,7 +125,7 @@ def fits(data: Any, settings: Settings) -> Parts:
                     "beijing-sars", data[columns], estimate=["growth", "gamma0", *extra],
                     parameters={"damping": printed["damping"], **start}, method="ode",
                     algorithm="least-squares", starts=settings.size(2, 1), profile=False,
-                    seed=settings.seed,
+                    tolerance=1e-8, seed=settings.seed,
                 )  # fmt: skip
             best = fit.parameters
             choices[f"fitted to {target}"] = best | {"beta0": best["gamma0"] + best["growth"]}
