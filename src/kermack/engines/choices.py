@@ -27,18 +27,22 @@ class Choice:
 def direct(clock: Value, share: Value, rates: Sequence[Value]) -> Choice:
     """The direct method (Gillespie 1977): one clock for the total, then a share of it."""
     total = functools.reduce(Value.__add__, rates) if rates else lift(0)
-    return Choice(clock / abs(total), direct_at(share * total, rates))
+    return Choice(clock / abs(total), direct_at(share * total, rates, inside=True))
 
 
-def direct_at(point: Value, rates: Sequence[Value]) -> Callable[[Sequence[Value]], list[Value]]:
-    """Picks the rate in whose share of the total a point lies."""
+def direct_at(
+    point: Value, rates: Sequence[Value], *, inside: bool = False
+) -> Callable[[Sequence[Value]], list[Value]]:
+    """Picks the rate in whose share of the total a point lies. `inside` if it is sure to in one."""
     edges = [lift(0), *itertools.accumulate(rates)]
+    under = [point < edge for edge in edges[1:]]
+    if inside and rates:
+        under[-1] = lift(True, lanes.MASK)
 
     def pick(true: Sequence[Value]) -> list[Value]:
-        shares = zip(edges, edges[1:], rates, true, strict=False)
         return [
-            (point < (high if rate is bound else low + rate)) & (~(point < low) if i else True)
-            for i, (low, high, bound, rate) in enumerate(shares)
+            (under[i] if rate is bound else point < low + rate) & (~under[i - 1] if i else True)
+            for i, (low, bound, rate) in enumerate(zip(edges, rates, true, strict=False))
         ]
 
     return pick
@@ -62,9 +66,9 @@ def first_reaction(stream: Stream, rates: Sequence[Value]) -> Choice:
     return Choice(wait, pick)
 
 
-def all_valid(rates: Sequence[Value]) -> Value:
-    """Whether no rate is negative, infinite or NaN."""
+def all_valid(rates: Sequence[Value], signs: Sequence[Value] = ()) -> Value:
+    """Whether no rate is negative, infinite or NaN. `signs` may stand in for the first test."""
     if not rates:
         return lift(True, lanes.MASK)
-    lowest, total = (functools.reduce(x, rates) for x in (lanes.minimum, Value.__add__))
-    return (lowest >= 0) & (total < math.inf)
+    lowest = functools.reduce(lanes.minimum, signs or rates)
+    return (lowest >= 0) & (functools.reduce(Value.__add__, rates) < math.inf)

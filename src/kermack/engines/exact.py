@@ -18,7 +18,7 @@ from kermack.engines.events import any_trigger, has_turned, may_turn, next_due
 from kermack.engines.layout import Layout
 from kermack.engines.looped import Looped
 from kermack.engines.plan import Field, Status
-from kermack.engines.rates import ceiling, floor, true_rate
+from kermack.engines.rates import ceiling, floor, signed_part, true_rate
 from kermack.engines.runs import Runs, just_after
 from kermack.engines.windows import is_instant, needs_windows, open_window
 from kermack.lanes import Value, Variable, where
@@ -34,8 +34,11 @@ class Jumps(Protocol):
     def refresh(self) -> None:
         """Anything may have changed."""
 
-    def draw(self) -> tuple[Value, Value]:
-        """The wait for the next jump, and whether the bounds that it came from can be used."""
+    def draw(self) -> tuple[Value, Value, Value]:
+        """The wait for the next jump, and whether the bounds that it came from can be used.
+
+        That comes twice: by a quick test that may say no without cause, and then for certain.
+        """
 
     def jump(self, where: Value) -> tuple[Value, Value]:
         """Make the jump now. Returns where it was accepted, and where its rate was valid."""
@@ -55,7 +58,7 @@ class _OnLanes:
     def refresh(self) -> None:
         pass
 
-    def draw(self) -> tuple[Value, Value]:
+    def draw(self) -> tuple[Value, Value, Value]:
         layout, view = self._layout, self._layout.view()
         self._sites = [(x, site) for x in layout.plan.flows for site in layout.sites(x.size)]
         self._bounds = [view(ceiling(flow), site) for flow, site in self._sites]
@@ -64,7 +67,10 @@ class _OnLanes:
         else:
             clock = layout.fields[Field.CLOCK].get()
             self._choice = direct(clock, layout.stream.uniform(), self._bounds)
-        return self._choice.wait, all_valid(self._bounds) & ~any_trigger(layout, may_turn)
+        calm = ~any_trigger(layout, may_turn)
+        signs = [view(signed_part(ceiling(flow)), site) for flow, site in self._sites]
+        quickly = all_valid(self._bounds, signs)
+        return self._choice.wait, quickly & calm, all_valid(self._bounds) & calm
 
     def jump(self, where: Value) -> tuple[Value, Value]:
         """Most jumps fall under a rate's lower bound, and need no look at the rate itself."""
@@ -136,10 +142,11 @@ def _simulate(runs: Runs, first: bool) -> None:
 
         clear_until = Variable(horizon())
         with runs.hot_loop(first=jumps.refresh):
-            wait, usable = jumps.draw()
+            wait, surely_usable, usable = jumps.draw()
             then = Variable(now.get() + wait)
             jumping = Variable(lanes.lift(True, lanes.MASK), layout.width)
-            with lanes.if_any(layout.live.get() & ~(usable & (then.get() < clear_until.get()))):
+            plain = surely_usable & (then.get() < clear_until.get())
+            with lanes.if_any(layout.live.get() & ~plain):
                 if windows:
                     rejections.set(jumps.patience, ~usable)
                 layout.fail(Status.BAD_RATE, ~usable & (is_instant(layout) if windows else True))

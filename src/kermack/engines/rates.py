@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from kermack.model.bounds import Bounds, bounds
 from kermack.model.network import Flow
-from kermack.model.nodes import ONE, Node, Uses, apply
-from kermack.model.rewrite import factors, regrouped
+from kermack.model.nodes import ONE, Node, Read, Uses, apply, where
+from kermack.model.rewrite import factors, product, regrouped
 
 
 def true_rate(flow: Flow) -> Node:
@@ -23,6 +23,14 @@ def _guarded(flow: Flow, rate: Node) -> Node:
 
 def rate_bounds(flow: Flow) -> Bounds:
     return Bounds(*(_guarded(flow, x) for x in bounds(regrouped(flow.rate), counts=True)))
+
+
+def signed_part(rate: Node) -> Node:
+    """What could make a rate negative: for mass action, a factor that no jump changes."""
+    above, below = factors(rate)
+    kept = [x for x in above if not (isinstance(x, Read) and x.uses == Uses.STATE)]
+    part = product(kept, below)
+    return where(part >= 0, 0, -1) if part.within(Uses.PARAMETERS | Uses.WINDOW) else rate
 
 
 def floor(flow: Flow) -> Node:

@@ -141,13 +141,14 @@ class SparseJumps:
                 self._redo(stage, site, spreading=False)
         self._tree.rebuild()
 
-    def draw(self) -> tuple[Value, Value]:
+    def draw(self) -> tuple[Value, Value, Value]:
         tree, stream = self._tree, self._layout.stream
         whole = abs(tree.nodes.load(1))
         if not self._first:
             wait = self._layout.fields[Field.CLOCK].get() / whole
             self._chosen, self._point = tree.find(stream.uniform() * whole)
-            return wait, self._usable.get() & (whole < math.inf)
+            usable = self._usable.get() & (whole < math.inf)
+            return wait, usable, usable
         # The first of all transitions is the first within the first of all sites.
         soonest, chosen = Variable(math.inf), Variable(0, kind=WHOLE)
         with lanes.counting(0, self._starts[-1]) as leaf:
@@ -157,7 +158,7 @@ class SparseJumps:
                 chosen.set(leaf, clock < soonest.get())
                 soonest.set(lanes.minimum(clock, soonest.get()))
         self._chosen = chosen.get()
-        return soonest.get(), self._usable.get()
+        return soonest.get(), self._usable.get(), self._usable.get()
 
     def jump(self, where: Value) -> tuple[Value, Value]:
         layout = self._layout
