@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -41,9 +42,7 @@ def test_final_sizes_and_extinction(ask):
     runs = km.simulate("sir", replicates=400, seed=1, parameters=view["parameters"], until=300)
     sizes = 500 - runs["S"].values[:, -1]
     edges, shares = found["histogram"].values()
-    assert shares == [
-        np.mean((a <= sizes) & (sizes < b)) for a, b in zip(edges, edges[1:], strict=False)
-    ]
+    assert shares == [np.mean((a <= sizes) & (sizes < b)) for a, b in pairwise(edges)]
     assert found["gone"] == (runs["I"] == 0).mean("replicate").values.tolist()
     assert found["branching"] == pytest.approx(0.5, abs=0.002)  # 1 / R0
 
@@ -75,6 +74,11 @@ def test_angs_error_is_that_of_the_mean_of_admissible_paths(ask):
     cases = km.read_cases(LIBRARY / "singapore-sars.csv")["cases"].to_numpy()[1:]
     assert found["admissible"] == len(kept) < 500
     assert found["error"] == pytest.approx(np.linalg.norm(kept.mean(axis=0) - cases) / 70)
+
+
+def test_a_mean_with_inadmissible_runs_is_not_fitted(ask):
+    view = {"estimate": ["lambda"], "estimator": "mean", "replicates": "200", **SINGAPORE}
+    assert "not admissible" in ask("fit", "logistic-bell", **view)["error"]["message"]
 
 
 def test_weekly_reports_are_compared_with_whole_weeks(ask, tmp_path):

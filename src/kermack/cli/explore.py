@@ -16,7 +16,7 @@ from kermack.cli import options
 from kermack.cli.options import assignments, items, text_option
 from kermack.cli.printing import notice, say
 from kermack.cli.reading import Reading, with_reading
-from kermack.errors import DataError, KermackError, ModelError, suggestion, warn
+from kermack.errors import DataError, ModelError, missing_extra, suggestion, warn
 
 Text = str | None
 
@@ -54,10 +54,7 @@ def command(
 ) -> None:
     """Move sliders in the browser, and see a thousand outbreaks."""
     if not all(map(importlib.util.find_spec, ("plotly", "starlette", "uvicorn"))):
-        raise KermackError(
-            "The explorer needs Kermack's extra 'explore'. In Kermack's source folder, run: "
-            'pip install ".[explore]". Or add it alone: pip install plotly starlette uvicorn'
-        )
+        raise missing_extra("The explorer", "explore", "plotly starlette uvicorn")
     from kermack.explorer.guard import is_loopback
     from kermack.explorer.server import listen, serve
     from kermack.explorer.workspace import Workspace

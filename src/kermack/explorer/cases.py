@@ -82,7 +82,15 @@ def fit(view: View, report: Report) -> Answer:
         raise KermackError(f"Unknown estimator. {suggestion(view.estimator, ESTIMATORS)}")
     if not view.estimate:
         raise ModelError("Tick at least one parameter to estimate.")
-    options = view.settings | ESTIMATORS[view.estimator] | {"profile": False}
+    if view.estimator == "mean" and view.spec.boundary == "none":
+        shown = against_data(view, lambda _: report(0))
+        if lost := shown.get("runs", 0) - shown.get("admissible", 0):
+            raise ModelError(
+                f"{lost:,} of these runs are not admissible. E leaves them out, but a fit keeps "
+                "every run, and they would spoil its mean. Lower the noise, or fit another way."
+            )
+    options = view.settings | ESTIMATORS[view.estimator]
+    options["profile"] = False
     found = km.fit(
         view.model, view.cases().frame, estimate=view.estimate, progress=report, **options
     )

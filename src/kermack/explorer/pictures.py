@@ -168,7 +168,7 @@ def _mean_field(view: View, names: list[str], report: Report) -> dict[str, Any]:
     if not names:
         return {}
     try:
-        ode = view.simulate(names, lambda _: report(1), method="ode", replicates=1, tolerance=1e-7)
+        ode = view.simulate(names, lambda _: report(1), method="ode", replicates=1, tolerance=1e-6)
     except KermackError as error:
         warn(f"The ODE is not drawn. {error}")
         return {}

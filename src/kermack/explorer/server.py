@@ -43,7 +43,7 @@ def listen(host: str, port: int | None) -> socket.socket:
     except OSError as error:
         if port is None:
             return listen(host, 0)
-        reason = os.strerror(error.errno) if (error.errno or 0) > 0 else "no such host"
+        reason = os.strerror(code) if (code := error.errno or 0) > 0 else "no such host"
         raise KermackError(
             f"Cannot listen on {host}, port {port} ({reason}). Give another --port or --host."
         ) from None

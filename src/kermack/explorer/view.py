@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import math
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -111,11 +110,12 @@ class View:
             raise ModelError(
                 f"{runs:,} runs × {outputs:,} times × {size:,} values is more than the "
                 f"{limits.MOST_VALUES:,} that the explorer takes. Ask for at most "
-                f"{math.floor(limits.MOST_VALUES / outputs / size):,} runs, or raise 'Output every'."
+                f"{limits.MOST_VALUES // (outputs * size):,} runs, or raise 'Output every'."
             )
 
     def simulate(self, names: list[str], report: Report, **changes: Any) -> xr.Dataset:
-        options = self.settings | {"every": self.every or None, "replicates": self.runs} | changes
+        options = self.settings
+        options.update({"every": self.every or None, "replicates": self.runs}, **changes)
 
         def check(outputs: int) -> None:
             self.check_size(options["replicates"], outputs, names)

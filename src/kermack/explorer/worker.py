@@ -120,6 +120,8 @@ def main() -> None:
     tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(tasks, canceled), daemon=True).start()
 
+    said_at = 0.0
+
     def say(answer: Answer) -> None:
         nonlocal said_at
         print(json.dumps(answer), file=answers, flush=True)
@@ -131,7 +133,6 @@ def main() -> None:
         if time.monotonic() - said_at > _REPORT_EVERY:
             say({"progress": _plain(share)})
 
-    said_at = 0.0
     say({"ready": True})
     while True:
         name, given = json.loads(tasks.get())

@@ -41,7 +41,10 @@ def envelope(runs: Floats, singles: int = 5) -> Envelope:
     if not len(runs):
         return Envelope(np.full((len(_LEVELS), runs.shape[1]), math.nan), runs)
     with np.errstate(all="ignore"):
-        quantiles = np.quantile(np.sort(runs, axis=0), _LEVELS, axis=0)  # quicker once sorted
+        # As np.quantile, which takes several times as long as one vectorized sort.
+        ordered, places = np.sort(runs.T.copy()).T, np.multiply(_LEVELS, len(runs) - 1)
+        below, above = (ordered[x(places).astype(int)] for x in (np.floor, np.ceil))
+        quantiles = below + (above - below) * (places % 1)[:, None]
     first = runs[: singles if len(runs) > 1 else 0]
     # A path on its way to diverging would flatten all the rest.
     tame = abs(first).max(axis=1) <= 1e6 * max(1, abs(quantiles[2]).max())

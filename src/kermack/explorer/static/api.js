@@ -2,7 +2,7 @@
 
 const UNREACHABLE =
   "The explorer's server does not answer. What you typed is still here. " +
-  "Start kermack explore again, then move a slider.";
+  "Start kermack explore again, and then retry.";
 
 export class Failure extends Error {
   constructor({ message, place }) {

@@ -41,7 +41,12 @@ export const SILENT = { showlegend: false, hoverinfo: "skip" };
 /** Many paths as one trace, which is much quicker to draw. */
 export function paths(pairs, color, more = {}) {
   const joined = (side) => pairs.flatMap((pair) => [...pair[side], null]);
-  return line(joined(0), joined(1), { color, width: 0.7 }, { opacity: 0.6, hoverinfo: "skip", ...more });
+  return line(
+    joined(0),
+    joined(1),
+    { color, width: 0.7 },
+    { opacity: 0.6, hoverinfo: "skip", ...more },
+  );
 }
 
 const shade = (color, alpha) => ({ mode: "none", fill: "toself", fillcolor: color + alpha });
@@ -49,9 +54,19 @@ const shade = (color, alpha) => ({ mode: "none", fill: "toself", fillcolor: colo
 /** The central 90% and 50% of the runs, and a few single ones. */
 export function bands(x, { quantiles, singles, color }) {
   const around = [...x, ...x.toReversed()];
-  const band = (low, high) => ({ x: around, y: [...low, ...high.toReversed()], ...shade(color, "2e") });
+  const band = (low, high) => ({
+    x: around,
+    y: [...low, ...high.toReversed()],
+    ...shade(color, "2e"),
+  });
   const marks = [band(quantiles[0], quantiles[4]), band(quantiles[1], quantiles[3])];
-  return [...marks, paths(singles.map((y) => [x, y]), color)].map((mark) => ({ ...mark, ...SILENT }));
+  return [
+    ...marks,
+    paths(
+      singles.map((y) => [x, y]),
+      color,
+    ),
+  ].map((mark) => ({ ...mark, ...SILENT }));
 }
 
 /** An entry in the legend that says what a kind of mark means. */
@@ -73,7 +88,7 @@ export function drawChart(figure, description) {
   if (!figure) return;
   chart.ariaLabel = description;
   const narrow = chart.clientWidth < 700;
-  const legend = narrow ? { orientation: "h", yref: "container", y: 0, yanchor: "bottom" } : {};
+  const legend = narrow ? { orientation: "h", y: -0.22, yanchor: "top" } : {};
   const layout = {
     width: chart.clientWidth,
     height: chart.clientHeight,

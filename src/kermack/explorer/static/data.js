@@ -7,12 +7,21 @@ import { counted, number } from "./words.js";
 
 const channel = new Channel();
 
-const entries = (text) => text.split(";").map((x) => x.trim()).filter(Boolean);
+const entries = (text) =>
+  text
+    .split(";")
+    .map((x) => x.trim())
+    .filter(Boolean);
 const pair = (text) => text.split(/(?<![<>])=(.*)/, 2).map((x) => x.trim());
 
 // Each kind of option has a control, and turns its text into what read_cases takes, and back.
-const box = (placeholder, parse, write) => ({ control: () => element("input", { placeholder }), parse, write });
-const word = (example) => box(example, (text) => (/^\d{1,2}$/.test(text) ? Number(text) : text), String);
+const box = (placeholder, parse, write) => ({
+  control: () => element("input", { placeholder }),
+  parse,
+  write,
+});
+const word = (example) =>
+  box(example, (text) => (/^\d{1,2}$/.test(text) ? Number(text) : text), String);
 const list = (example) => box(example, entries, (names) => names.join("; "));
 const choice = (...words) => ({
   control: () => offer(element("select"), [["", "default"], ...words.map((x) => [x, x])], ""),
@@ -26,9 +35,16 @@ function parseWhere(text) {
   for (const [column, value = ""] of entries(text).map(pair)) (found[column] ??= []).push(value);
   return found;
 }
-const parseColumns = (text) => Object.fromEntries(entries(text).map(pair).map((x) => [x[0], x.at(-1)]));
+const parseColumns = (text) =>
+  Object.fromEntries(
+    entries(text)
+      .map(pair)
+      .map((x) => [x[0], x.at(-1)]),
+  );
 const writePairs = (given) =>
-  Object.entries(given).flatMap(([name, x]) => [x].flat().map((y) => `${name}=${y}`)).join("; ");
+  Object.entries(given)
+    .flatMap(([name, x]) => [x].flat().map((y) => `${name}=${y}`))
+    .join("; ");
 
 const OPTIONS = {
   time: list("onset"),
@@ -58,7 +74,8 @@ function describe(read) {
     missing && `${counted(missing, "value")} missing.`,
     more && `${counted(more, "more column")} not shown.`,
     unused.length && `Not read: ${unused.join(", ")}.`,
-    rising.length && `These look like running totals, and are read as they stand: ${rising.join(", ")}.`,
+    rising.length &&
+      `These look like running totals, and are read as they stand: ${rising.join(", ")}.`,
   ];
   const cells = head.map(([when, ...values]) => [when, ...values.map((x) => number(x, 7))]);
   return [
@@ -75,7 +92,8 @@ async function read() {
   byId("forget").hidden = byId("how").hidden = byId("fitting").hidden = !state.data.name;
   announce("data");
   try {
-    const found = state.data.name && (await channel.ask("read", { data: state.data, reading: state.reading }));
+    const found =
+      state.data.name && (await channel.ask("read", { data: state.data, reading: state.reading }));
     if (found) byId("understood").replaceChildren(...describe(found));
   } catch (error) {
     byId("data-error").textContent = error.message;
@@ -95,7 +113,9 @@ export function startData(largest) {
   byId("reading").append(...[...controls].map(([name, x]) => element("label", {}, name, x)));
   byId("reading").onchange = () => {
     const given = [...controls].filter(([, control]) => control.value.trim());
-    state.reading = Object.fromEntries(given.map(([name, x]) => [name, OPTIONS[name].parse(x.value.trim())]));
+    state.reading = Object.fromEntries(
+      given.map(([name, x]) => [name, OPTIONS[name].parse(x.value.trim())]),
+    );
     read();
     change();
   };
@@ -104,7 +124,9 @@ export function startData(largest) {
     if (!file) return;
     try {
       if (file.size > largest) {
-        throw new Error(`${file.name} is over the limit of ${largest / 1e6} MB. Cut it down to what is needed.`);
+        throw new Error(
+          `${file.name} is over the limit of ${largest / 1e6} MB. Cut it down to what is needed.`,
+        );
       }
       const stored = await upload(file);
       attach(stored, stored.name === state.data.name ? state.reading : {});

@@ -6,18 +6,26 @@ import { tile } from "./picture.js";
 import { announce, change, model, on, request, state } from "./state.js";
 import { number } from "./words.js";
 
-const [scoring, fitting, button, bar] = [new Channel(), new Channel(), byId("fit"), byId("fit-progress")];
+const [scoring, fitting, button, bar] = [
+  new Channel(),
+  new Channel(),
+  byId("fit"),
+  byId("fit-progress"),
+];
 const SETTLE = 150; // ms that the sliders must rest before a filter starts
 let [estimate, timer] = [[], 0];
 
 async function score(shown) {
-  const show = (figure, note) => shown.replaceChildren(...tile(["Log-likelihood", figure, note]).children);
+  const show = (figure, note) =>
+    shown.replaceChildren(...tile(["Log-likelihood", figure, note]).children);
   try {
     const found = await scoring.ask("likelihood", request());
     if (!found) return;
     const error = found.se ? `, standard error ${number(found.se, 2)}` : "";
     show(found.loglik === null ? "−∞" : found.loglik.toFixed(1), `By ${found.algorithm}${error}`);
-    byId("warnings").append(...listItems(found.warnings.filter((x) => !byId("warnings").textContent.includes(x))));
+    byId("warnings").append(
+      ...listItems(found.warnings.filter((x) => !byId("warnings").textContent.includes(x))),
+    );
   } catch (error) {
     show("–", "");
     byId("warnings").append(...listItems([`There is no likelihood. ${error.message}`]));
@@ -47,7 +55,11 @@ function setFitting(running, outcome = []) {
 
 function describe({ estimates, algorithm, method, converged, warnings }) {
   const end = (x, sign) => (x === null ? `${sign}∞` : number(x));
-  const rows = estimates.map(([name, x, low, high]) => [name, number(x, 6), `${end(low, "−")} to ${end(high, "")}`]);
+  const rows = estimates.map(([name, x, low, high]) => [
+    name,
+    number(x, 6),
+    `${end(low, "−")} to ${end(high, "")}`,
+  ]);
   const how = `Fitted by ${algorithm}, with method ${method}${converged ? "" : ", and not converged"}.`;
   return [
     table(["Parameter", "Estimate", "Rough 95% interval"], rows),
@@ -72,7 +84,9 @@ button.onclick = async () => {
     if (!found) return;
     setFitting(false, describe(found));
     // The estimates hold for the other parameters as they stood when the fit began.
-    const values = Object.fromEntries(found.estimates.map(([name, x]) => [name, Number(x.toPrecision(7))]));
+    const values = Object.fromEntries(
+      found.estimates.map(([name, x]) => [name, Number(x.toPrecision(7))]),
+    );
     change({ parameters: { ...asked.parameters, ...values } });
     announce("values", values);
   } catch (error) {
@@ -86,5 +100,7 @@ on("editing", abandon.bind(null, []));
 on("outline", (before) => {
   const names = model.outline.sliders.map((x) => x.name);
   estimate = before ? estimate.filter((x) => names.includes(x)) : names.slice(0, 1);
-  byId("estimate").replaceChildren(...checkboxes("Estimate", names, estimate, (x) => (estimate = x)));
+  byId("estimate").replaceChildren(
+    ...checkboxes("Estimate", names, estimate, (x) => (estimate = x)),
+  );
 });

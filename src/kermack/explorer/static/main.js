@@ -28,7 +28,9 @@ function open(entry, { variables = [], data, reading, ...preset } = {}) {
 function fillPicker(models, first) {
   const picker = byId("picker");
   for (const label of ["Your file", "Library", "From the papers"]) {
-    const options = models.filter((x) => x.group === label).map((x) => new Option(x.title, x.origin));
+    const options = models
+      .filter((x) => x.group === label)
+      .map((x) => new Option(x.title, x.origin));
     if (options.length) picker.append(element("optgroup", { label }, ...options));
   }
   picker.value = first;
@@ -39,7 +41,10 @@ try {
   const { models, preset, largestUpload } = await new Channel().ask("catalog", {});
   startData(largestUpload);
   fillPicker(models, preset.origin);
-  open(models.find((x) => x.origin === preset.origin), preset);
+  open(
+    models.find((x) => x.origin === preset.origin),
+    preset,
+  );
 } catch (error) {
   showError(error.message);
 }

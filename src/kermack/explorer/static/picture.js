@@ -36,7 +36,12 @@ export function showError(message) {
 }
 
 export function tile([label, figure, note]) {
-  const detail = element("dd", {}, element("span", {}, figure), element("small", {}, note || "\u00a0"));
+  const detail = element(
+    "dd",
+    {},
+    element("span", {}, figure),
+    element("small", {}, note || "\u00a0"),
+  );
   return element("div", {}, element("dt", {}, label), detail);
 }
 
@@ -46,7 +51,8 @@ function show(result, view) {
   byId("result").classList.remove("stale");
   byId("numbers").replaceChildren(...tiles.map(tile));
   // A part that stays is left in place, so that it keeps the keyboard's focus.
-  if (!extra.length || extra[0] !== byId("extra").firstChild) byId("extra").replaceChildren(...extra);
+  if (!extra.length || extra[0] !== byId("extra").firstChild)
+    byId("extra").replaceChildren(...extra);
   byId("caption").textContent = caption;
   byId("warnings").replaceChildren(...listItems(result.warnings));
   drawChart(chart, `${VIEWS[view].title}. ${caption}`);
@@ -81,5 +87,6 @@ on("change", () => {
 });
 on("editing", suspend);
 
-working.querySelector("button").onclick = () => showError("Stopped. Change anything to start again.");
+working.querySelector("button").onclick = () =>
+  showError("Stopped. Change anything to start again.");
 setBusy(true);

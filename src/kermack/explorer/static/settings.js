@@ -12,7 +12,11 @@ on("outline", () => {
   if (!methods.includes(state.method) || state.method === method) state.method = "";
   if (!scenarios.includes(state.scenario)) state.scenario = "";
   if (defaults.until === null) state.until ||= "100";
-  offer(field("method"), methods.map((x) => [x === method ? "" : x, x]), state.method);
+  offer(
+    field("method"),
+    methods.map((x) => [x === method ? "" : x, x]),
+    state.method,
+  );
   offer(field("scenario"), [["", "baseline"], ...scenarios.map((x) => [x, x])], state.scenario);
   field("scenario").disabled = !scenarios.length;
   for (const key of ["replicates", "seed", "until", "every"]) {

@@ -52,7 +52,8 @@ function row(slider, index) {
   function show(value) {
     const own = moved(slider.name) ? state.parameters[slider.name] : null;
     const typing = document.activeElement === box && box.value !== "";
-    if (!typing) box.value = typeof own === "string" ? own : short(value, Number.isInteger(value) ? 16 : 6);
+    if (!typing)
+      box.value = typeof own === "string" ? own : short(value, Number.isInteger(value) ? 16 : 6);
     if (toValue(handle.valueAsNumber) !== value) handle.value = toPosition(value);
     handle.ariaValueText = short(value, 6);
   }

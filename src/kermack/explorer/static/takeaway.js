@@ -22,9 +22,13 @@ byId("save-model").onclick = () => {
 
 byId("save-figure").onclick = async () => {
   const [name, diagram] = [`${model.entry.stem}-${state.view}`, byId("extra").querySelector("svg")];
-  if (diagram) return saveText(new XMLSerializer().serializeToString(diagram), `${name}.svg`, "image/svg+xml");
+  if (diagram)
+    return saveText(new XMLSerializer().serializeToString(diagram), `${name}.svg`, "image/svg+xml");
   const { width, height } = byId("chart").layout;
-  save(await window.Plotly.toImage(byId("chart"), { format: "png", width, height, scale: 2 }), `${name}.png`);
+  save(
+    await window.Plotly.toImage(byId("chart"), { format: "png", width, height, scale: 2 }),
+    `${name}.png`,
+  );
 };
 
 function setSaving(saving) {
@@ -38,7 +42,9 @@ byId("save-runs").onclick = async () => {
   if (channel.busy) return channel.cancel();
   try {
     const asked = request({ format: byId("format").value });
-    const made = await channel.ask("download", asked, (x) => showProgress(byId("save-progress"), x));
+    const made = await channel.ask("download", asked, (x) =>
+      showProgress(byId("save-progress"), x),
+    );
     if (!made) return;
     setSaving(false);
     save(`downloads/${made.key}`);

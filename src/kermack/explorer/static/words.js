@@ -20,8 +20,11 @@ export function variationTile(label, { runs, median, q05, q95 }) {
   return [runs > 1 && range ? `${label}, median` : label, number(median), range];
 }
 
-export const chanceTile = (label, { value, low, high }) =>
-  [label, percent(value), `95% interval: ${percent(low)} to ${percent(high)}`];
+export const chanceTile = (label, { value, low, high }) => [
+  label,
+  percent(value),
+  `95% interval: ${percent(low)} to ${percent(high)}`,
+];
 
 export function howMade({ runs, method, approximation, dt }) {
   const step = dt ? `, step ${number(dt)}` : "";

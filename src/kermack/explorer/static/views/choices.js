@@ -13,7 +13,12 @@ export const several = (names) =>
 
 /** A menu for the variable at one place in the view's list. */
 export function one(label, names, place = 0) {
-  const onchange = ({ target }) => choose(Object.assign([...variables()], { [place]: target.value }));
-  const menu = offer(element("select", { onchange }), names.map((x) => [x, x]), variables()[place]);
+  const onchange = ({ target }) =>
+    choose(Object.assign([...variables()], { [place]: target.value }));
+  const menu = offer(
+    element("select", { onchange }),
+    names.map((x) => [x, x]),
+    variables()[place],
+  );
   return element("label", {}, `${label} `, menu);
 }

@@ -13,7 +13,10 @@ export function choices({ scenarios, choices }) {
   if (!names.includes(state.versus)) state.versus = "";
   const pairs = [...names.map((x) => [x, x]), ["", "the model's own values"]];
   const menu = element("select", { onchange: () => change({ versus: menu.value }) });
-  return [element("label", {}, "Compare with ", offer(menu, pairs, state.versus)), several(choices.all)];
+  return [
+    element("label", {}, "Compare with ", offer(menu, pairs, state.versus)),
+    several(choices.all),
+  ];
 }
 
 function avertedTile({ expected: { value, low, high } }) {
@@ -33,7 +36,10 @@ export function draw({ sides, averted }) {
     time.curves(side).map((trace) => ({ ...trace, ...places[k], ...(k && { showlegend: false }) })),
   );
   const tiles = sides.map(({ size, peak }, k) =>
-    variationTile(`${size ? "Ever infected" : `Peak of ${peak.name}`} on the ${k ? "right" : "left"}`, size ?? peak),
+    variationTile(
+      `${size ? "Ever infected" : `Peak of ${peak.name}`} on the ${k ? "right" : "left"}`,
+      size ?? peak,
+    ),
   );
   return {
     tiles: averted ? [...tiles, avertedTile(averted)] : tiles,

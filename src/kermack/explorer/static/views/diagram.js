@@ -55,16 +55,44 @@ export function draw({ boxes, arrows, transitions }) {
   const [top, bottom] = [Math.min(-HEIGHT, ...heights) - 24, Math.max(HEIGHT, ...heights) + 16];
   const size = [boxes.length * pitch, bottom - top];
 
-  const tip = { id: "tip", viewBox: "0 0 10 10", refX: 10, refY: 5, markerWidth: 7, markerHeight: 7, orient: "auto" };
+  const tip = {
+    id: "tip",
+    viewBox: "0 0 10 10",
+    refX: 10,
+    refY: 5,
+    markerWidth: 7,
+    markerHeight: 7,
+    orient: "auto",
+  };
   const stroke = { fill: "none", stroke: INK, "stroke-width": 1.5, "marker-end": "url(#tip)" };
   const box = ({ name, color }, k) => [
-    shape("rect", { x: k * pitch - width / 2, y: -HEIGHT / 2, width, height: HEIGHT, rx: 8, fill: color, "fill-opacity": 0.18, stroke: color, "stroke-width": 2 }),
+    shape("rect", {
+      x: k * pitch - width / 2,
+      y: -HEIGHT / 2,
+      width,
+      height: HEIGHT,
+      rx: 8,
+      fill: color,
+      "fill-opacity": 0.18,
+      stroke: color,
+      "stroke-width": 2,
+    }),
     text(k * pitch, 6, name, { "font-size": 18, "font-weight": 600, stroke: "none" }),
   ];
-  const frame = { viewBox: [-pitch / 2, top, ...size].join(" "), width: 1.25 * size[0], height: 1.25 * size[1] };
+  const frame = {
+    viewBox: [-pitch / 2, top, ...size].join(" "),
+    width: 1.25 * size[0],
+    height: 1.25 * size[1],
+  };
   const picture = shape(
     "svg",
-    { ...frame, role: "img", "aria-label": "Compartments and flows", "font-family": "system-ui, sans-serif", "font-size": 14 },
+    {
+      ...frame,
+      role: "img",
+      "aria-label": "Compartments and flows",
+      "font-family": "system-ui, sans-serif",
+      "font-size": 14,
+    },
     shape("marker", tip, shape("path", { d: "M0,0 L10,5 L0,10 z", fill: INK })),
     ...routes.map(([d]) => shape("path", { d, ...stroke })),
     ...boxes.flatMap(box),

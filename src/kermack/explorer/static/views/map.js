@@ -8,7 +8,13 @@ import { one } from "./choices.js";
 
 const FRAME = 80; // ms
 const button = element("button", { className: "primary", onclick: () => play(!playing) }, "Play");
-const scrubber = element("input", { type: "range", min: 0, value: 0, "aria-label": "Time", oninput: showFrame });
+const scrubber = element("input", {
+  type: "range",
+  min: 0,
+  value: 0,
+  "aria-label": "Time",
+  oninput: showFrame,
+});
 const clock = element("output", { "aria-live": "off" });
 const player = element("div", { className: "row" }, button, scrubber, clock);
 let [shown, playing, timer] = [null, false, 0];
@@ -52,7 +58,8 @@ on("change", () => state.view === "map" || play(false));
 export function draw(result) {
   shown = result;
   scrubber.max = result.x.length - 1;
-  const cells = (name, more) => axis(name, { constrain: "domain", showgrid: false, zeroline: false, ...more });
+  const cells = (name, more) =>
+    axis(name, { constrain: "domain", showgrid: false, zeroline: false, ...more });
   const { layout, places } = panels(
     result.maps.map(({ title }, k) => ({
       title,
@@ -63,10 +70,19 @@ export function draw(result) {
   );
   const colorbar = { title: { text: plain(result.name) }, thickness: 14 };
   const coloraxis = { colorscale: "Viridis", cmin: 0, cmax: result.top || 1, colorbar };
-  const traces = frames().map((z, k) => ({ type: "heatmap", z, name: "", coloraxis: "coloraxis", ...places[k] }));
+  const traces = frames().map((z, k) => ({
+    type: "heatmap",
+    z,
+    name: "",
+    coloraxis: "coloraxis",
+    ...places[k],
+  }));
   const title = { text: plain(clock.value), font: { size: 13 }, y: 0.97 };
   return {
-    chart: { traces, layout: { ...layout, coloraxis, title, margin: { l: 50, r: 10, t: 54, b: 46 } } },
+    chart: {
+      traces,
+      layout: { ...layout, coloraxis, title, margin: { l: 50, r: 10, t: 54, b: 46 } },
+    },
     extra: [player],
     caption: howMade(result),
   };

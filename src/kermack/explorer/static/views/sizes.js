@@ -4,33 +4,60 @@ import { one } from "./choices.js";
 
 export const title = "Final size";
 
-export const choices = (outline) => (outline.counts_cases ? [] : [one("Of", outline.choices.compartments)]);
+export const choices = (outline) =>
+  outline.counts_cases ? [] : [one("Of", outline.choices.compartments)];
 
 function bars({ edges, shares }) {
   const lefts = edges.slice(0, -1);
-  const hovertext = shares.map((x, k) => `${number(edges[k])} up to ${number(edges[k + 1])}: ${percent(x)}`);
+  const hovertext = shares.map(
+    (x, k) => `${number(edges[k])} up to ${number(edges[k + 1])}: ${percent(x)}`,
+  );
   const marker = { color: BLUE, line: { color: "white", width: 0.5 } };
   const width = edges[1] - edges[0];
-  return { type: "bar", x: lefts, y: shares, offset: 0, width, marker, hovertext, hoverinfo: "text" };
+  return {
+    type: "bar",
+    x: lefts,
+    y: shares,
+    offset: 0,
+    width,
+    marker,
+    hovertext,
+    hoverinfo: "text",
+  };
 }
 
 export function draw(result) {
   const { label, histogram, size, extinct, gone, fizzled, branching } = result;
   const shares = (more) => axis("Share of runs", { tickformat: ".1~%", ...more });
   const parts = [{ title: "How large it grew", x: axis(label), y: shares() }];
-  if (gone) parts.push({ title: "Runs with no one infected", x: axis(result.clock), y: shares({ range: [0, 1.02] }) });
+  if (gone)
+    parts.push({
+      title: "Runs with no one infected",
+      x: axis(result.clock),
+      y: shares({ range: [0, 1.02] }),
+    });
   const { layout, places } = panels(parts, { gap: 0.17 });
   const traces = [bars(histogram)];
-  if (gone) traces.push(line(result.x, gone, { color: ORANGE, width: 2.5 }, { name: "", ...places[1] }));
-  const meaning = fizzled ? ` To fizzle is to die out with at most ${100 * result.minor}% of people infected.` : "";
+  if (gone)
+    traces.push(line(result.x, gone, { color: ORANGE, width: 2.5 }, { name: "", ...places[1] }));
+  const meaning = fizzled
+    ? ` To fizzle is to die out with at most ${100 * result.minor}% of people infected.`
+    : "";
   return {
     tiles: [
       variationTile("Final size", size),
       fizzled && chanceTile("Chance of fizzling", fizzled),
-      branching !== undefined && ["Early extinction, in theory", percent(branching), "By the branching process"],
+      branching !== undefined && [
+        "Early extinction, in theory",
+        percent(branching),
+        "By the branching process",
+      ],
       extinct && chanceTile("Extinct by the end", extinct),
     ].filter(Boolean),
-    chart: { traces, layout: { ...layout, showlegend: false, margin: { l: 64, r: 16, t: 36, b: 46 } } },
+    chart: {
+      traces,
+      layout: { ...layout, showlegend: false, margin: { l: 64, r: 16, t: 36, b: 46 } },
+    },
     caption: `${howMade(result)} Sizes are those at the last output.${meaning}`,
   };
 }

@@ -1,4 +1,4 @@
-import { INK, SILENT, axis, bandKeys, bands, key, line, plain, points } from "../chart.js";
+import { INK, SILENT, axis, bandKeys, bands, key, line, paths, plain, points } from "../chart.js";
 import { chanceTile, howMade, variationTile } from "../words.js";
 import { several } from "./choices.js";
 
@@ -9,11 +9,16 @@ export const title = "Over time";
 export const choices = (outline) => [several(outline.choices.all)];
 
 export function curves({ x, curves, runs }) {
-  const median = (c) => line(x, c.quantiles[2], { color: c.color, width: 2.5 }, { name: plain(c.name) });
+  const median = (c) =>
+    line(x, c.quantiles[2], { color: c.color, width: 2.5 }, { name: plain(c.name) });
   return [
     ...(runs > 1 ? curves.flatMap((curve) => bands(x, curve)) : []),
     ...curves.map(median),
-    ...curves.filter((curve) => curve.ode).map(({ ode }) => line(x, ode, DASHED, SILENT)),
+    paths(
+      curves.filter((c) => c.ode).map((c) => [x, c.ode]),
+      INK,
+      { line: DASHED, opacity: 1, ...SILENT },
+    ),
   ];
 }
 
@@ -28,7 +33,8 @@ export function caption(result) {
     result.runs > 1 && "Thick lines are medians.",
     result.diverged && "Runs that diverged are left out.",
     result.summed && "Strata are summed.",
-    result.fizzled && `To fizzle is to die out with at most ${100 * result.minor}% of people infected.`,
+    result.fizzled &&
+      `To fizzle is to die out with at most ${100 * result.minor}% of people infected.`,
   ];
   return notes.filter(Boolean).join(" ");
 }
