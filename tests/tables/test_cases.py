@@ -219,3 +219,19 @@ def test_a_built_in_table_is_read_by_name_unless_a_file_has_it(tmp_path, monkeyp
     assert km.read_cases("singapore-sars")["cases"][70] == 206  # Ang's Table 1
     (tmp_path / "singapore-sars").write_text("day,cases\n0,4\n1,1\n2,3\n")
     assert km.read_cases("singapore-sars")["cases"].tolist() == [4, 1, 3]
+
+
+@pytest.mark.parametrize(
+    ("names", "read"),
+    [("short,long", ["short", "long"]), ("lat,ill", ["lat", "ill"]), ("Lat,Long_", [])],
+)
+def test_coordinates_come_in_pairs(tmp_path, names, read):
+    (tmp_path / "a.csv").write_text(f"day,cases,{names}\n1,5,8,3\n2,4,2,9\n")
+    assert list(km.read_cases(tmp_path / "a.csv")) == ["cases", *read]
+
+
+@pytest.mark.parametrize("years", [(1968, 1969), (1928, 1950, 1972), (1999, 2000), (2020, 2021)])
+def test_years_of_two_digits_stay_together(tmp_path, years):
+    rows = "".join(f"25/12/{year % 100:02},5\n" for year in years)
+    (tmp_path / "a.csv").write_text(f"date,cases\n{rows}")
+    assert tuple(km.read_cases(tmp_path / "a.csv").index.year) == years

@@ -110,18 +110,26 @@ def parse_dates(cells: Cells, place: Callable[[int], str], *, order: str | None)
                 raise DataError(f"{at(cell)} is not a date. Write dates like 2020-03-31.")
             found[cell] = parts
     order = order or _order({cell: parts for cell, parts in found.items() if parts.mark}, at)
+    last = _last_year({parts.year for parts in found.values() if parts.year < 100})
     dates = np.full(len(codes), "NaT", "datetime64[s]")
     for cell, (year, month, day, seconds, mark) in found.items():
         if mark and order == "month-first":
             month, day = day, month
         if year < 100:
-            year += 2000 if year < 69 else 1900
+            year = last - (last - year) % 100
         try:
             dates[codes[cell]] = datetime(year, month, day) + timedelta(seconds=seconds)
         except (ValueError, OverflowError):
             how = f' when read with dates = "{order}"' if mark else ""
             raise DataError(f"{at(cell)} is not a day of the calendar{how}. Correct it.") from None
     return dates[np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts))]
+
+
+def _last_year(short: set[int]) -> int:
+    """Years of two digits make the shortest run that they can, which ends from 1940 to 2039."""
+    years = sorted(short) or [0]
+    gaps = np.diff(years, append=years[0] + 100)
+    return 1940 + (years[int(gaps.argmax())] - 40) % 100
 
 
 def _order(found: dict[str, Parts], at: Callable[[str], str]) -> str:

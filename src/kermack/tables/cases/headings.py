@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from kermack.tables.kinds import names_labels
 from kermack.tables.table import fold
@@ -21,7 +22,7 @@ _UNITS = {
     "time": r"t|times?|weeks|months|years|hours?",
 }
 _ATTRIBUTE = re.compile(
-    r"(?:.* )?(?:id|uid|code|fips|zip|postcode|lat|latitude|long|lon|lng|longitude)"
+    r"(?:.* )?(?:id|uid|code|fips|zip|postcode|latitude|lon|lng|longitude)"
     r"|(?:case|record|patient|row|serial) ?(?:id|no|number)|no|nr|code3|unnamed 0|index|replicate"
     r"|age(?: in)?(?: years?| yrs| months)?|alter|edad|gender|notes?|comments?|remarks?"
 )
@@ -56,6 +57,16 @@ def describes_row(name: str) -> bool:
         return False
     plural = re.search(r"[^s]s$", fold(name))  # 'cells' are counted, and a 'cell' is a place
     return (names_labels(name) and not plural) or _ATTRIBUTE.fullmatch(words(name)) is not None
+
+
+def coordinates(names: Iterable[str]) -> set[str]:
+    """'Lat' and 'Long' give a place only as a pair: alone, either may be counted."""
+    last = {name: words(name).rpartition(" ")[2] for name in names if "[" not in name}
+    north, east = (
+        {name for name, word in last.items() if word in forms}
+        for forms in (("lat", "latitude"), ("long", "lon", "lng", "longitude"))
+    )
+    return north | east if north and east else set()
 
 
 def names_counts(name: str) -> bool:

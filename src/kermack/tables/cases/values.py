@@ -23,9 +23,9 @@ _WITHHELD = re.compile(r"[<≤]=? ?\d+|\*+|suppressed")
 
 def value_columns(table: Table, taken: set[int]) -> list[int]:
     """The columns of numbers, without those that tell when, where or who."""
-    found = []
+    found, skipped = [], {INDEX, *headings.coordinates(table.names)}
     for k, name in enumerate(table.names):
-        if k in taken or name == INDEX or headings.describes_row(name) or headings.unit_of(name):
+        if k in taken or name in skipped or headings.describes_row(name) or headings.unit_of(name):
             continue
         empty = table.kind(k) == "nothing" and table.header and table.header[k]
         if empty or (holds_counts(table, k) and not is_row_count(table, k)):
