@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 from kermack.errors import suggestion
@@ -15,12 +16,14 @@ from kermack.model.nodes import (
     Apply,
     Array,
     Node,
+    Number,
     Read,
     Uses,
     apply,
     index,
     number,
     read,
+    table,
     walk,
     where,
 )
@@ -28,10 +31,14 @@ from kermack.model.sites import Sites
 from kermack.model.syntax import Expression, Name, Span, Sum, names_in, parts
 from kermack.model.timing import SAME_TIME
 
+_MOST_SEPARATE = 8  # times in one list that are each compiled as an event
+
 
 def lower_event(scope: Scope, declared: spec.Event) -> list[tuple[Event, Node]]:
-    """An event for each time in `at`, or one for `when`, with the initial value of its memory."""
+    """The events for `at`, or one for `when`, each with the initial value of its memory."""
     if declared.when is None:
+        if times := _calendar(scope, declared):
+            return [_listed(scope, declared, times)]
         return [_timed(scope, declared, at) for at in declared.at]
     summed = {part.index for part in parts(declared.when) if isinstance(part, Sum)}
     free = [x for name in names_in(declared.when) for x in name.subscripts if x.name not in summed]
@@ -86,6 +93,31 @@ def _timed(scope: Scope, declared: spec.Event, written: Expression) -> tuple[Eve
         declared.span, 1, done, firing, actions, None, False, due, margin(NOW), at, repeats
     )
     return event, NOW - margin(NOW)
+
+
+def _calendar(scope: Scope, declared: spec.Event) -> list[float]:
+    """The times in order, if they are many, fixed and distinct, so that one event can serve."""
+    if len(declared.at) <= _MOST_SEPARATE or declared.every or declared.until:
+        return []
+    nodes = [scope.number(x, Sites()) for x in declared.at]
+    times = sorted(x.value for x in nodes if isinstance(x, Number) and x.finite)
+    apart = all(b - a > 4 * SAME_TIME * (abs(a) + abs(b)) for a, b in itertools.pairwise(times))
+    return times if apart and len(times) == len(nodes) else []
+
+
+def _listed(scope: Scope, declared: spec.Event, times: list[float]) -> tuple[Event, Node]:
+    done, firing = _scratch("memory"), _scratch("firing")
+
+    def first_ahead(choices: list[float]) -> Node:
+        if not (half := len(choices) // 2):
+            return number(choices[0])
+        earlier, later = first_ahead(choices[:half]), first_ahead(choices[half:])
+        return where(done <= choices[half - 1], earlier, later)
+
+    due, margin = first_ahead([*times, math.inf]), apply("abs", NOW) * (2 * SAME_TIME) + 1e-300
+    actions = _actions(scope, declared, Sites(), firing.array)
+    event = Event(declared.span, 1, done, firing, actions, None, False, due, margin, table(times))
+    return event, NOW - margin
 
 
 def _actions(

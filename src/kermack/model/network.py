@@ -66,7 +66,7 @@ class Event:
     once: bool = False
     due: Node | None = None
     margin: Node | None = None  # the rounding error in `due`
-    at: Node | None = None
+    at: Node | None = None  # one time, or a Table of rising ones
     every: Node | None = None
 
     def nodes(self) -> Iterator[Node]:

@@ -3,11 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from kermack.model.lowering import Scope
 from kermack.model.network import Assignment, Event, Network
-from kermack.model.nodes import NOW, ZERO, Array, Node, Read, Uses, apply, arrays_in, number, read
+from kermack.model.nodes import (
+    NOW,
+    ZERO,
+    Array,
+    Node,
+    Read,
+    Table,
+    Uses,
+    apply,
+    arrays_in,
+    number,
+    read,
+)
+from kermack.model.numeric import evaluate
 from kermack.model.rewrite import Unroller
 from kermack.model.sbml.writing import MathWriter
 from kermack.model.sites import Sites
@@ -18,7 +33,7 @@ def write_events(
     target: Any, network: Network, scope: Scope, writer: MathWriter, unroll: Unroller
 ) -> None:
     """Falling priorities and values read on firing give Kermack's order: that of the file."""
-    sites = [(event, site) for event in network.events for site in range(event.size)]
+    sites = [(event, site) for event in _one_time_each(network) for site in range(event.size)]
     ends = {x.span: scope.number(x.until, Sites()) for x in network.spec.events if x.until}
     for place, (event, site) in enumerate(sites):
         key, changes = writer.new_id(f"event_{place + 1}"), _changes(event, site, unroll)
@@ -44,6 +59,14 @@ def write_events(
             assignment = element.createEventAssignment()
             assignment.setVariable(writer.ids[held])
             assignment.setMath(writer.math(value))
+
+
+def _one_time_each(network: Network) -> Iterator[Event]:
+    for event in network.events:
+        if isinstance(event.at, Table):
+            yield from (replace(event, at=number(x)) for x in evaluate(event.at, {}).tolist())
+        else:
+            yield event
 
 
 def _counter(target: Any, name: str, value: float, writer: MathWriter) -> Read:
