@@ -26,6 +26,10 @@ class SimulationError(KermackError):
     """A run that cannot go on."""
 
 
+class EventLimitError(SimulationError):
+    """A run that takes more jumps or steps than it may."""
+
+
 class KermackWarning(UserWarning):
     """The result stands, but the user should know something about it."""
 

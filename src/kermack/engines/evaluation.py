@@ -43,7 +43,8 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def _apply(node: Apply, arguments: list[Value]) -> Value:
+def applied(node: Apply, arguments: list[Value]) -> Value:
+    """A node's operation on the values of its arguments."""
     if node.operation in ("mul", "div"):
         (first, second), (a, b) = node.arguments, arguments
         result = a * b if node.operation == "mul" else a / b
@@ -100,7 +101,7 @@ class Evaluator(View):
     def compute(self, node: Node, site: Site | None) -> Value:
         match node:
             case Apply():
-                return _apply(node, [self(x, site) for x in node.arguments])
+                return applied(node, [self(x, site) for x in node.arguments])
             case Clock():
                 return self._time(node.which)
             case Lookup(which="now"):

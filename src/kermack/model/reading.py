@@ -48,7 +48,7 @@ MOST_EVENTS = 1000
 _HEADER = ("name", "doc", "method", "time", "infected", "sde")
 _NAMED = ("dimensions", "parameters", "compartments", "define", "series", "noise", "transitions")
 KEYS = (*_HEADER, *_NAMED, "events", "scenarios", "observe")
-_RESERVED = ("t", "pi", "and", "or", "not", "time", "replicate", "statistic")
+RESERVED = ("t", "pi", "and", "or", "not", "time", "replicate", "statistic")
 _EVENT_KEYS = ("at", "every", "until", "when", "once", "at_start", "set", "move", "name", "doc")
 
 
@@ -166,7 +166,7 @@ def _check_names(sections: Mapping[str, list[tuple[str, Any, str]]], source: str
     ]
     if len(lattices) > 1:
         raise Span(f"{source}, [dimensions]").error("a model has one lattice at most.")
-    reserved = _RESERVED + ("row", "column") * len(lattices)
+    reserved = RESERVED + ("row", "column") * len(lattices)
     taken: dict[str, str] = {}
     for section, items in sections.items():
         for key, _, place in items:

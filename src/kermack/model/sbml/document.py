@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from kermack.errors import ModelError
+from kermack.errors import ModelError, missing_extra
 from kermack.model.syntax import Span
 from kermack.tables.text import decode, read_bytes
 
@@ -24,10 +24,7 @@ def library() -> Any:
     try:
         import libsbml
     except ImportError:
-        raise ModelError(
-            "SBML needs python-libsbml, which comes with Kermack's extra 'sbml'. In Kermack's "
-            'source folder, run: pip install ".[sbml]". Or add it alone: pip install python-libsbml'
-        ) from None
+        raise missing_extra("SBML", "sbml", "python-libsbml") from None
     return libsbml
 
 

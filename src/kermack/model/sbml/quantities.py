@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kermack.errors import ModelError, suggestion
-from kermack.model.reading import _RESERVED
+from kermack.model.reading import RESERVED
 from kermack.model.sbml.formulas import Formula, call, canceled
 from kermack.model.sbml.mathml import MathReader
 from kermack.model.sbml.sections import Sections
@@ -30,9 +30,9 @@ class Quantities:
             x.getVariable() for e in model.getListOfEvents() for x in e.getListOfEventAssignments()
         }
         self._elements = self._declared()
-        self.sections = Sections((*_RESERVED, *self._elements, *self.reactions), start)
+        self.sections = Sections((*RESERVED, *self._elements, *self.reactions), start)
         self.names = {
-            x: self.sections.fresh(x + "_") if x in _RESERVED else x
+            x: self.sections.fresh(x + "_") if x in RESERVED else x
             for x in (*self._elements, *self.reactions)
         }
         self.sections.set_by_events = {self.names[x] for x in self._assigned if x in self._elements}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack import lanes
-from kermack.engines.evaluation import _apply
+from kermack.engines.evaluation import applied
 from kermack.engines.events import has_turned
 from kermack.lanes import REAL, REALS, WHOLE, WHOLES, Buffer, Operand, Value, Variable
 from kermack.model.bounds import bounds
@@ -48,7 +48,7 @@ def _emit(chain: Chain, roots: Sequence[Node], numbers: Buffer, state: list[Valu
         if isinstance(node, Read) and node not in known:
             known[node] = state[chain.columns[node.array].start + node.index.at(0)]
         elif isinstance(node, Apply) and node not in known:
-            known[node] = _apply(node, [known[x] for x in node.arguments])
+            known[node] = applied(node, [known[x] for x in node.arguments])
     return [known[root] for root in roots]
 
 
