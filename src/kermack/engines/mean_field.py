@@ -34,6 +34,7 @@ from kermack.model.nodes import (
     walk,
     where,
 )
+from kermack.model.precision import precise
 from kermack.model.rewrite import derivative, with_constants
 
 
@@ -101,7 +102,7 @@ def _emit(layout: Layout, arguments: Arguments) -> Value:
             site.set(read(shared, index(np.arange(sum(sizes)))), 0)
         for flow in plan.flows:
             for site in layout.sites(flow.size):
-                rate = view(mean_rate(plan.network, flow), site)
+                rate = view(precise(mean_rate(plan.network, flow)), site)
                 lowest = -math.inf if flow.reversible else 0
                 answer.set(answer.get() | site.any(~((rate >= lowest) & (abs(rate) < math.inf))))
                 # A rate that drops to 0 in a jump would make a solver chatter there, so it fades
