@@ -88,6 +88,7 @@ class Split:
     homes: list[list[float]]  # the state, once one case of each type has been returned
     disease_free: list[float]
     r0: float
+    drained: bool  # the initial state stands in for the disease-free one
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ def _disease_free(system: System, split: Split) -> Iterator[dict[Any, Any]]:
     )
     healthy = replace(system, rates=rates, initial=initial)
     start = dict(zip(system.states, initial, strict=True))
-    if all(sympy.cancel(x.xreplace(start)) == 0 for x in _resting(healthy)):
+    if split.drained or all(sympy.cancel(x.xreplace(start)) == 0 for x in _resting(healthy)):
         yield start
         return
     read = set().union(*(x.free_symbols for x in system.rates))

@@ -66,13 +66,16 @@ class Analysis:
     def _caution(self, part: str, text: str) -> None:
         warn(f"{self._study.network.spec.source}, {part}: {text}")
 
+    def _caution_at_rest(self) -> None:
+        if cautions := [FROZEN] * self._study.field.forced + self._study.event_cautions():
+            self._caution("equilibria", " ".join(cautions))
+
     @property
     def r0(self) -> float:
         """By the next-generation matrix. Under periodic forcing, it is the periodic R0."""
-        value, frozen = self._study.r0
-        if frozen:
-            self._caution("R0", FROZEN)
-        return value
+        if cautions := self._study.r0_cautions():
+            self._caution("R0", " ".join(cautions))
+        return self._study.r0[0]
 
     @property
     def r0_formula(self) -> Any:
@@ -112,15 +115,13 @@ class Analysis:
     @property
     def equilibria(self) -> tuple[Equilibrium, ...]:
         """Those with the totals of the initial state, the disease-free first."""
-        if self._study.field.forced:
-            self._caution("equilibria", FROZEN)
+        self._caution_at_rest()
         return self._study.equilibria
 
     @property
     def equilibrium_formulas(self) -> tuple[Solution, ...]:
         """Each with its condition for stability. Parameters that are 0 are left out."""
-        if self._study.field.forced:
-            self._caution("equilibria", FROZEN)
+        self._caution_at_rest()
         found, why = self._study.formulas.solutions
         if why:
             self._caution("equilibria", f"Formulas are missing: {why}. `equilibria` has numbers.")

@@ -8,7 +8,6 @@ import numpy as np
 from kermack.errors import SimulationError
 from kermack.model.nodes import Floats
 from kermack.model.numeric import evaluate
-from kermack.theory.disease_free import cases_returned
 from kermack.theory.gradients import Gradients
 from kermack.theory.next_generation import Invasion
 from kermack.theory.spectral_radius import MOST_DENSE
@@ -32,8 +31,7 @@ def outbreak_chance(invasion: Invasion) -> float:
     }
     if reason := next((text for text, found in obstacles.items() if found), None):
         raise invasion.undefined(reason, _WHAT)
-    state = field.vector(cases_returned(network, invasion.infection, field.values))
-    slopes = invasion.linearized(state)
+    slopes = invasion.linearized(invasion.returned)
     if invasion.radius(slopes) <= 1 + 1e-12:
         return 0.0
     return float(-np.expm1(first.round() @ np.log(_extinction(invasion, slopes)))) + 0.0

@@ -62,16 +62,10 @@ class Course:
         )
 
     def _endless(self) -> str | None:
-        invasion, field = self.invasion, self.invasion.field
+        invasion = self.invasion
         if invasion.imported:
             return "cases keep coming from outside."
-        fed = {
-            held.array.name
-            for flow, live in zip(field.flows, _by_flow(invasion, field.live), strict=True)
-            for held, change in flow.changes
-            if change > 0 and live.any() and all(x.array is not held.array for x, _ in flow.needs)
-        }
-        if not fed >= set(invasion.infection.susceptible):
+        if not _replenished(invasion) >= set(invasion.infection.susceptible):
             return None
         with contextlib.suppress(ModelError):
             r0, only_at_start = self.r0()
@@ -153,6 +147,23 @@ class Course:
         if 0 < at < len(times) - 1 and (bend := np.diff(sizes[at - 1 : at + 2], 2)[0]) < 0:
             shift = (sizes[at - 1] - sizes[at + 1]) / (2 * bend) * (times[1] - times[0])
         return Peak(float(times[at] + shift), float(sizes[at]))
+
+
+def _replenished(invasion: Invasion) -> set[str]:
+    """The compartments that births or past cases reach. A return from quarantine adds no one."""
+    field, fed = invasion.field, set(invasion.infection.infected)
+    moves = [
+        (
+            {x.array.name for x, change in flow.changes if change < 0},
+            {x.array.name for x, change in flow.changes if change > 0}
+            - {x.array.name for x, _ in flow.needs},
+        )
+        for flow, live in zip(field.flows, _by_flow(invasion, field.live), strict=True)
+        if live.any()
+    ]
+    while new := {x for left, right in moves if not left or left & fed for x in right} - fed:
+        fed |= new
+    return fed
 
 
 def _by_flow(invasion: Invasion, each: Any) -> list[Any]:

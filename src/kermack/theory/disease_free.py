@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -47,13 +47,17 @@ def disease_free_state(
 
 
 def state_without_imports(
-    network: Network, infection: Infection, values: Mapping[Array, Floats]
+    network: Network,
+    infection: Infection,
+    values: Mapping[Array, Floats],
+    followed: Iterable[Array] = (),
 ) -> dict[Array, Floats]:
     """The disease-free state that there would be if no cases came from outside.
 
-    Compartments that no rate reads, such as a count of deaths, are left as they start.
+    Compartments that no rate reads, such as a count of deaths, are left as they start, unless
+    they are `followed`.
     """
-    read = set(arrays_in(mean_rate(network, flow) for flow in network.flows))
+    read = {*arrays_in(mean_rate(network, flow) for flow in network.flows), *followed}
     flows = tuple(
         replace(flow, changes=tuple(x for x in flow.changes if x[0].array in read))
         for flow in network.flows
@@ -62,7 +66,7 @@ def state_without_imports(
     start = cases_returned(network, infection, values)
     state = disease_free_state(replace(network, flows=flows), infection, start)
     # What was dying away, such as those immune at the start, is gone.
-    small = 1e-9 * max(state[x].max() for x in network.compartments)
+    small = 1e-9 * max(max(state[x].max(), start[x].max()) for x in network.compartments)
     gone = {x: state[x] < np.minimum(small, 1e-3 * start[x].max()) for x in network.compartments}
     return state | {x: np.where(gone[x], 0, state[x]) for x in gone}
 

@@ -84,7 +84,10 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
     with contextlib.suppress(ModelError):
         infection = infection_of(field.network)
         infected = np.concatenate([[x.name in infection.infected] * x.size for x in field.places])
-        seeds.insert(0, field.vector(state_without_imports(field.network, infection, field.values)))
+        kept = field.at(search.kept.astype(float))
+        bounded = [x for x in field.places if kept[x].all()]
+        free = state_without_imports(field.network, infection, field.values, bounded)
+        seeds.insert(0, field.vector(free))
     basis = _basis(search)
     found: list[Equilibrium] = []
     for root in np.concatenate([x.roots(np.array(seeds)) for x in (*_balanced(search), search)]):
@@ -139,6 +142,11 @@ def _described(
     # A repeated real eigenvalue splits by the square root of the rounding error.
     eigenvalues.imag[abs(eigenvalues.imag) <= np.maximum(tiny, 1e-6 * abs(eigenvalues))] = 0
     eigenvalues.real[abs(eigenvalues.real) <= tiny] = 0
+    if len(reduced) and np.linalg.svd(reduced, compute_uv=False)[-1] <= 1e-4 * tiny:
+        # So does a repeated 0, as in a closed population at R0 = 1: into a pair that cancels.
+        split = abs(eigenvalues) <= 1e3 * tiny
+        if abs(eigenvalues[split].sum()) <= tiny:
+            eigenvalues[split] = 0
     eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
     dimension = _dimension(search, root, basis, reduced, tiny) if (eigenvalues == 0).any() else 0
     if (eigenvalues.real > 0).any():

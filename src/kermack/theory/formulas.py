@@ -48,6 +48,7 @@ class Formulas:
             np.array(homes).tolist(),
             invasion.disease_free.tolist(),
             value,
+            invasion.drained,
         )
         # Forcing that is switched off must not come back into the formula as its starting value.
         return self._derived(algebra.r0_formula, split, field.forced or not timed)

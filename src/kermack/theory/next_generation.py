@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from kermack.errors import ModelError
 from kermack.model.infection import Infection
 from kermack.model.nodes import Array, Floats
-from kermack.theory.disease_free import state_without_imports
+from kermack.theory.disease_free import cases_returned, state_without_imports
 from kermack.theory.gradients import Gradients, gradients
 from kermack.theory.spectral_radius import MOST_DENSE, product_size, spectral_radius
 from kermack.theory.vector_field import TRACE, VectorField
@@ -54,9 +54,26 @@ class Invasion:
         return self.effects.maximum(0).multiply(new).tocsr()
 
     @cached_property
-    def disease_free(self) -> Floats:
+    def returned(self) -> Floats:
+        """The initial state, with its cases returned to the susceptible."""
+        field = self.field
+        return field.vector(cases_returned(field.network, self.infection, field.values))
+
+    @cached_property
+    def _at_rest(self) -> Floats:
         field = self.field
         return field.vector(state_without_imports(field.network, self.infection, field.values))
+
+    @cached_property
+    def drained(self) -> bool:
+        """Whether the susceptible all leave even without infection, as in a vaccination drive."""
+        names = self.infection.susceptible
+        open_to = np.concatenate([np.full(x.size, x.name in names) for x in self.field.places])
+        return bool(self.returned[open_to].any() and not self._at_rest[open_to].any())
+
+    @property
+    def disease_free(self) -> Floats:
+        return self.returned if self.drained else self._at_rest
 
     @cached_property
     def imported(self) -> bool:

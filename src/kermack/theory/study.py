@@ -24,17 +24,24 @@ from kermack.model.starting import starting_values
 from kermack.theory.along_runs import set_by_events
 from kermack.theory.conservation import named_totals
 from kermack.theory.course import Course
-from kermack.theory.disease_free import cases_returned
 from kermack.theory.equilibria import Equilibrium, equilibria
 from kermack.theory.floquet import Cycle, cycles, periodic_r0
 from kermack.theory.next_generation import Invasion
-from kermack.theory.seasons import forcing_period
+from kermack.theory.seasons import averaged, forcing_period
 from kermack.theory.vector_field import VectorField
 
 if TYPE_CHECKING:
     from kermack.theory.formulas import Formulas
 
 FROZEN = "The rates change with time, and this holds for those at the start."
+DRAINED = (
+    "The susceptible run out even without infection, so this holds for the initial state, with "
+    "its first cases taken back."
+)
+REPEATING = (
+    "Events after the start are left out, even those that repeat. To count them, write them as "
+    "rates."
+)
 _MOST_STEPS = 50_000
 
 
@@ -95,15 +102,31 @@ class Study:
         return forcing_period(self.field)
 
     @cached_property
+    def _drained(self) -> bool:
+        """Seasonal births are judged by their mean, since they may be 0 at the start."""
+        if not self.period:
+            return self.invasion.drained
+        return Invasion(averaged(self.field, self.period), self.invasion.infection).drained
+
+    @cached_property
     def r0(self) -> tuple[float, bool]:
         """And whether it is only that of the rates at the start."""
-        if self.period:
+        if self.period and not self._drained:
             with contextlib.suppress(SimulationError):
                 return periodic_r0(self.invasion, self.period), False
         return self.invasion.r0(), self.field.forced
 
+    def event_cautions(self) -> list[str]:
+        """Events that repeat without end shape the long run as much as a rate does."""
+        endless = any(x.every and not x.until for x in self.network.spec.events)
+        return [REPEATING] * endless
+
+    def r0_cautions(self) -> list[str]:
+        """What someone who has only the number must be told."""
+        return [FROZEN] * self.r0[1] + [DRAINED] * self._drained + self.event_cautions()
+
     def r0_notes(self) -> list[str]:
-        notes = [FROZEN] * self.r0[1]
+        notes = self.r0_cautions()
         if self.period and self.r0[1]:
             notes.append("The periodic R0 is out of reach for this model.")
         elif self.period:
@@ -113,7 +136,7 @@ class Study:
         notes += ["Cases from outside are left out."] * self.invasion.imported
         field, invasion = self.field, self.invasion
         if not field.forced:
-            state = field.vector(cases_returned(self.network, invasion.infection, field.values))
+            state = invasion.returned
             with contextlib.suppress(ModelError):
                 same = np.array_equal(state, invasion.disease_free)
                 first = self.r0[0] if same else invasion.radius(invasion.linearized(state))
@@ -122,7 +145,8 @@ class Study:
                         "The model starts far from its disease-free state. With its first cases "
                         f"taken back, the initial state gives {first:.4g}."
                     )
-        return notes + ["Events after the start are left out."] * bool(self.network.events)
+        later = bool(self.network.events) and REPEATING not in notes
+        return notes + ["Events after the start are left out."] * later
 
     @cached_property
     def formulas(self) -> Formulas:

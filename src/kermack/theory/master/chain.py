@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import ModelError, SimulationError
-from kermack.model.network import Assignment, Flow, Network
+from kermack.model.network import Assignment, Event, Flow, Network
 from kermack.model.nodes import Array, Floats, Node, Read, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.overrides import read_overrides
@@ -169,12 +169,12 @@ def _jumps(
     return tuple(jumps)
 
 
-def require_constant(chain: Chain, what: str, advice: str) -> None:
-    """Refuse a chain in which anything depends on the time."""
+def require_constant(chain: Chain, what: str, advice: str, past: Container[Event] = ()) -> None:
+    """Refuse a chain in which anything depends on the time, but for events that are `past`."""
     reason = f"{what} is worked out only where nothing depends on the time, and this"
     for jump in chain.jumps:
         if Uses.TIME in jump.rate.uses:
             raise jump.flow.span.error(f"{reason} rate does. {advice}")
-    for event in chain.network.events:
+    for event in (x for x in chain.network.events if x not in past):
         if event.when is None or any(Uses.TIME in x.uses for x in event.nodes()):
             raise event.span.error(f"{reason} event does. {advice}")

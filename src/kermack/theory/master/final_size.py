@@ -54,7 +54,11 @@ def final_size(
     values, infection = initial_values(network, parameters), infection_of(network)
     chain = chain_of(network, values, infection.infected)
     advice = "Ask for the distribution of the recovered at a late time instead."
-    require_constant(chain, "the final size", advice)
+    start = network.spec.time.start
+    opening = [
+        x for x in network.events if x.at and not x.every and evaluate(x.at, values).max() <= start
+    ]
+    require_constant(chain, "the final size", advice, opening)
     sizes, bound = _sizes(chain, values, cases_of(chain, values, infection))
     coordinates = {"cases": np.arange(len(sizes))}
     return xr.DataArray(
@@ -71,10 +75,10 @@ def _sizes(chain: Chain, values: dict[Array, Floats], cases: Cases) -> tuple[Flo
     slots = np.zeros(1 << (4 * most * jumps).bit_length(), np.int64)
     rows[0], chances[0] = [*chain.row(values)[0], 0], 1
     sizes, totals, count, base, visits = np.zeros(1024), np.zeros(2), 1, 1, 0
-    ill, earlier = [0.0, 0.0], 1
+    ill, earlier, start = [0.0, 0.0], 1, chain.network.spec.time.start
     for generation in itertools.count():
         if chain.network.events:
-            rows[:count, :-1] = events.fire(chain, values, rows[:count, :-1], 0)
+            rows[:count, :-1] = events.fire(chain, values, rows[:count, :-1], start)
         if generation * widest >= len(sizes):
             sizes = np.pad(sizes, (0, len(sizes) + widest))
         floor = 1e-290 if visits < _VISITS_IN_FULL else 1e-24
