@@ -29,6 +29,7 @@ class Settings:
 
     tolerance: float = math.nan
     noise_dt: float = math.nan
+    direct: bool = False  # solve an ODE by engines/direct.py
 
 
 class Compiled:

@@ -103,7 +103,8 @@ class Solution:
             if not self._judge(start, state):
                 return float(start)
             longest = (end - start) / PARTS if varies else math.inf
-            for step in self._solvers.steps(start, state, end, longest):
+            reached, state = self._hurry(start, state, end, longest)
+            for step in self._solvers.steps(reached, state, end, longest):
                 if step is None or self._pace.is_hopeless(step.end):
                     self._give_up()
                     return now
@@ -116,6 +117,10 @@ class Solution:
                 yield
         np.maximum(state, self._floor, out=self._state)
         return stop
+
+    def _hurry(self, now: float, state: Floats, end: float, longest: float) -> tuple[float, Floats]:
+        """The time and the state from which to go step by step. `Direct` gets further."""
+        return now, state
 
     def _give_up(self) -> None:
         """Raise the error, unless the model allows a path to diverge and this one has."""

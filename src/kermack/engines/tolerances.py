@@ -6,7 +6,10 @@ that only decays is followed in relative terms. One that starts from 0, or can r
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import NDArray
 
 from kermack.engines.mean_field import is_proportional
 from kermack.engines.plan import Plan
@@ -17,6 +20,7 @@ DEEPEST = 1e-100
 
 _AHEAD = 1e-15  # how far a compartment may sink before its floor must be lowered
 _LOOSEST = 4
+_NUDGE = 1e-7
 
 
 class Tolerances:
@@ -62,11 +66,36 @@ class Tolerances:
         sunk = (size < self._lowest) & (size < abs(before)) & (size > 0)
         return bool((sunk & self._begun).any())
 
+    def outgrown_along(self, path: Floats) -> NDArray[np.bool_]:
+        """The same for each stretch between the rows of a path."""
+        sizes = abs(path)
+        np.maximum(self._peaks, sizes.max(axis=0), out=self._peaks)
+        self._begun |= (sizes > 10 * self.slivers).any(axis=0)
+        sunk = (sizes[1:] < self._lowest) & (sizes[1:] < sizes[:-1])
+        return np.asarray((sunk & self._begun).any(axis=1))
+
     def release(self, before: Floats, state: Floats) -> bool:
         """Stop following what vanishes too fast to matter again. Returns whether anything does."""
         vanishing = self._begun & self._decaying & (abs(state) < abs(before) / 2)
         self._begun &= ~vanishing
         return bool(vanishing.any())
+
+    def drown(self, before: Floats, state: Floats, slopes: Callable[[Floats], Floats]) -> bool:
+        """Stop following what has sunk into its own rate's rounding, as under 1 - 1 / (1 + I).
+
+        Returns whether anything has. A second difference shows that rounding.
+        """
+        sunk = self._decaying & self._begun & (abs(state) < 1e-4 * self._peaks)
+        lingering = sunk & (abs(state - before) < abs(state) / 2)
+        if not lingering.any():
+            return False
+        nudges = _NUDGE * sunk * state * np.random.default_rng(0).normal(size=(3, len(state)))
+        up, down = (np.array([slopes(x).copy() for x in state + way * nudges]) for way in (1, -1))
+        response = abs(up - down).max(axis=0) / _NUDGE
+        rounding = abs(up + down - 2 * slopes(state)).max(axis=0)
+        drowned = lingering & (rounding > 1e-11 * response)
+        self._decaying &= ~drowned
+        return bool(drowned.any())
 
     @property
     def loose(self) -> bool:

@@ -96,14 +96,18 @@ def path_logliks(problem: Problem, arguments: Arguments) -> Floats:
     """Each stage's log-likelihood. It is -inf once a path has diverged."""
     logs = np.zeros(len(problem.schedule.times))
     for stream, own in arguments.items():
+        rows, weight = np.stack(own, axis=1), np.empty(1)
+        row = np.empty(rows.shape[1:])  # binding a kernel costs far more than filling its buffers
+        weigh = weigher(stream.observation, list(row), stream.values, weight)
         for stage in np.flatnonzero(stream.present).tolist():
-            row, weight = [x[stage] for x in own], logs[stage : stage + 1]
-            if weigher(stream.observation, row, stream.values, weight)(stage):
-                if problem.network.spec.boundary == "none" and not np.isfinite(row).all():
-                    logs[stage] = -math.inf
-                    continue
+            row[:], weight[0] = rows[stage], logs[stage]
+            if not weigh(stage):
+                logs[stage] = weight[0]
+            elif problem.network.spec.boundary == "none" and not np.isfinite(row).all():
+                logs[stage] = -math.inf
+            else:
                 moment = problem.network.spec.time.describe(problem.schedule.times[stage])
-                raise invalid_arguments(stream.observation, row, f"at {moment}")
+                raise invalid_arguments(stream.observation, list(row), f"at {moment}")
     return logs
 
 

@@ -35,9 +35,10 @@ class Surface:
     @cached_property
     def paths(self) -> Paths:
         problem, request = self.job.problem, self.job.problem.request
+        settings = replace(request.settings, direct=True)
         if self.quick and not request.method.emit and "tolerance" not in self.job.options:
-            settings = replace(request.settings, tolerance=1e-6 if self.rough else 1e-8)
-            problem = replace(problem, request=replace(request, settings=settings))
+            settings = replace(settings, tolerance=1e-6 if self.rough else 1e-8)
+        problem = replace(problem, request=replace(request, settings=settings))
         return Paths(problem, self.replicates, self.seed, self.threads)
 
     @cached_property
