@@ -37,6 +37,15 @@ def mle(model, **options):
     return km.fit(model, COUNTS, algorithm="mle", seed=SEED, **options)
 
 
+def poisson_loglik(a):
+    return stats.poisson.logpmf(COUNTS.y, a).sum()
+
+
+def poisson_ends():
+    level = poisson_loglik(5) - DROP
+    return [optimize.brentq(lambda a: poisson_loglik(a) - level, 5, x) for x in (1, 20)]
+
+
 @pytest.mark.parametrize(
     ("options", "best", "error"),
     [({"parameters": {"mu": 0}}, 0.0538362, 1.763722), ({"method": "ode"}, 0.0516391, 1.619229)],
@@ -79,13 +88,8 @@ def test_a_straight_line_has_the_intervals_of_regression(profile):
 @pytest.mark.parametrize("declared", [ranged(50, 0.01, 100), ranged(0, 0, 20), 1000])
 def test_a_poisson_rate(declared):
     fit = mle(inflow({"a": declared}), estimate="a")
-
-    def loglik(a):
-        return stats.poisson.logpmf(COUNTS.y, a).sum()
-
-    ends = [optimize.brentq(lambda a: loglik(a) - loglik(5) + DROP, 5, x) for x in (1, 20)]
-    assert (fit.estimates["a"], fit.loglik) == pytest.approx((5, loglik(5)), rel=1e-5)
-    assert fit.intervals["a"] == pytest.approx(ends, rel=1e-3)
+    assert (fit.estimates["a"], fit.loglik) == pytest.approx((5, poisson_loglik(5)), rel=1e-5)
+    assert fit.intervals["a"] == pytest.approx(poisson_ends(), rel=1e-3)
     assert (fit.converged, fit.se, fit.notes) == (True, 0, ())
     assert 0.4 < fit.draws.a.std() / math.sqrt(5 / 8) < 1.6
 
@@ -102,9 +106,11 @@ def test_an_interval_far_wider_than_the_starting_value(profile):
 def test_a_normal_mean_is_profiled_over_its_sd():
     fit = mle(inflow({"a": 1, "s": 30}, observe="normal(mean = a, sd = s)"), estimate=["a", "s"])
     sd = COUNTS.y.std(ddof=0)
-    half = sd * math.sqrt(math.expm1(2 * DROP / 8))
     assert fit.estimates == pytest.approx({"a": 5, "s": sd}, rel=1e-5)
-    assert fit.intervals["a"] == pytest.approx((5 - half, 5 + half), rel=2e-3)
+    students = stats.t.interval(0.95, 7, 5, COUNTS.y.sem())
+    assert fit.intervals["a"] == pytest.approx(students, rel=2e-3)
+    chances = stats.chi2.cdf(8 * (sd / np.array(fit.intervals["s"])) ** 2, 7)
+    assert chances[0] - chances[1] == pytest.approx(0.95, abs=1e-3)
 
 
 @pytest.mark.parametrize("profile", [True, False])
@@ -118,8 +124,43 @@ def test_only_a_product_is_identified(profile):
 
 
 def test_a_second_peak_is_named():
-    with pytest.warns(km.KermackWarning, match="Another peak, with a = -?2.2"):
-        mle(inflow({"a": ranged(1, -5, 5)}, "a * a"), starts=20)
+    with pytest.warns(km.KermackWarning, match="Another peak, with a near -?2.2.*outside"):
+        mle(inflow({"a": ranged(1, -5, 5)}, "a * a"), starts=20, profile=False)
+
+
+@pytest.mark.parametrize(("floor", "starts"), [(0, 20), (3, 1)])
+def test_an_interval_spans_a_second_peak(floor, starts):
+    """Other starts find one beyond a deep valley, and the profile itself beyond a shallow one."""
+    with pytest.warns(km.KermackWarning, match="Another peak, with a near.*span both"):
+        fit = mle(inflow({"a": ranged(1, -5, 5)}, f"{floor} + a * a"), starts=starts)
+    end = math.sqrt(poisson_ends()[1] - floor)
+    assert fit.intervals["a"] == pytest.approx((-end, end), rel=2e-3)
+    assert len(fit.notes) == 1
+
+
+def with_survey(value, sd):
+    """The counts tell a * b, and one survey tells 1 / b."""
+    text = """
+        method = "sde"
+        time = { dt = 1 }
+        parameters = { a = { value = 1, range = [0.001, 99] }, b = { value = 2, range = [0.1, 9] } }
+        compartments = { X = 0 }
+        transitions = { arrival = "-> X @ a * b" }
+        observe = { y = "poisson(mean = arrival)", z = "normal(mean = 1 / b, sd = SD)" }
+    """
+    data = pd.concat([COUNTS, pd.DataFrame({"time": [9.0], "z": [value]})])
+    return km.fit(km.loads(text.replace("SD", sd)), data, algorithm="mle", starts=1, seed=SEED)
+
+
+def test_one_survey_settles_a_ridge():
+    fit = with_survey(0.5, "0.05")
+    assert 1 / np.array(fit.intervals["b"]) == pytest.approx([0.598, 0.402], rel=1e-3)
+
+
+def test_a_limit_that_the_range_of_another_sets():
+    with pytest.warns(km.KermackWarning):
+        fit = with_survey(0.5, "0.25")
+    assert "The range of b also sets a limit on 'a', because they trade off." in fit.notes
 
 
 def test_an_estimate_on_a_bound():

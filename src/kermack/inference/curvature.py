@@ -13,6 +13,7 @@ from kermack.inference.surface import Surface
 from kermack.model.nodes import Floats
 
 _SINGULAR = 1e-9
+_ASIDE = 0.01  # in the box
 _PROPOSALS, _DRAWS, _WIDER = 100, 500, 1.2
 
 
@@ -26,7 +27,17 @@ def information(surface: Surface, point: Floats) -> Floats:
     each = slopes(surface, point, terms, range(len(point)), central=True)
     gradient, found = surface.quadratic(terms, each)
     # At the top the scores sum to 0, so with few terms their product is singular in any case.
-    ridge = any(ridges(found)) and np.count_nonzero(terms) > len(point)
+    ridge = any(ridges(found)) and int(np.count_nonzero(terms)) > len(point)
+    if ridge and not surface.job.squares:
+        # So it is where one report, such as a survey, alone tells an unknown and is met exactly.
+        # A true ridge is still there a little way off.
+        way = np.where(high - point > point - low, 1, -1) * np.linspace(0.5, 1, len(point))
+        aside = point + _ASIDE * way
+        if (there := surface(aside))[0] > -math.inf:
+            each = slopes(surface, aside, there[1], range(len(point)), central=True)
+            nearby = surface.quadratic(there[1], each)[1]
+            if not (ridge := any(ridges(nearby))):
+                found = nearby
     if not (surface.job.squares or surface.rough or ridge):
         found = _second_differences(surface, point, found)
     pressed = np.minimum(point - low, high - point) < 1e-9

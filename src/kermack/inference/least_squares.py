@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import fdtri
 
 from kermack.errors import DataError
+from kermack.inference.cutoffs import f_test
 from kermack.inference.job import Job
 from kermack.inference.result import Findings
 from kermack.inference.search import search
@@ -27,7 +27,7 @@ def run(job: Job, workers: Workers) -> Findings:
             f"Least squares needs more observations than unknowns, and has {count} for "
             f"{len(job.space)}. Estimate fewer, or add data."
         )
-    found = search(surface, workers, count / 2 * math.log1p(fdtri(1, spare, 0.95) / spare))
+    found = search(surface, workers, np.full(len(job.space), f_test(count, spare)))
     residuals = surface.residuals(job.space.to_box(np.array(list(found.estimates.values()))))
     squares = math.fsum(np.nansum(x**2) for x in residuals)
     perfect = squares < 1e-10 * (surface.observed**2).sum()

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from scipy.special import chdtri
-
+from kermack.inference.cutoffs import drops
 from kermack.inference.job import Job
 from kermack.inference.result import Findings
 from kermack.inference.search import search
@@ -12,5 +11,4 @@ from kermack.inference.tasks import Workers
 
 
 def run(job: Job, workers: Workers) -> Findings:
-    """Intervals rest on Wilks's (1938) theorem."""
-    return search(surface_of(job, workers.threads), workers, float(chdtri(1, 0.05)) / 2)
+    return search(surface_of(job, workers.threads), workers, drops(job))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,8 +13,9 @@ from kermack.errors import SimulationError
 from kermack.inference.checkpoints import State
 from kermack.inference.climbing import climb, simplex_climb
 from kermack.inference.curvature import covariance, information, plausible_points, ridges
+from kermack.inference.intervals import intervals_of, peaks_outside, valleys
 from kermack.inference.job import Job
-from kermack.inference.profiling import Peak, interval, is_level, trace_side
+from kermack.inference.profiling import Peak, Spot, joined, overlooked, trace_side
 from kermack.inference.result import Findings, draws_of
 from kermack.inference.surface import Surface
 from kermack.inference.tasks import Steps, Workers
@@ -27,9 +28,9 @@ _TRIED = 10  # points for each start, of which it takes the best
 _ROUNDS = 3  # of profiles, when one finds a higher point than the search did
 
 
-def search(surface: Surface, workers: Workers, drop: float) -> Findings:
-    """A 95% interval ends where the profile is `drop` below the top."""
-    job, space = surface.job, surface.job.space
+def search(surface: Surface, workers: Workers, drops: Floats) -> Findings:
+    """Each 95% interval ends where its profile is its entry in `drops` below the top."""
+    job, space, profile = surface.job, surface.job.space, surface.job.options["profile"]
     workers = replace(workers, threads=1)  # the solvers hold the GIL, and an ensemble has threads
     quick = replace(surface, quick=True)
     starts = [(quick, number) for number in range(job.options["starts"])]
@@ -38,13 +39,15 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
     if best["heights"][-1] == -math.inf:
         raise _nowhere(surface)
     point, slack = best["trail"][-1], 1 if surface.replicates > 1 else 0.05
+    ends = [(x["trail"][-1], float(x["heights"][-1])) for x in climbs]
+    known = list(ends)
     for turn in range(_ROUNDS):
         late = workers.during(0.9 if turn else 0.4, 0.9)
         (top,) = late.during(0, 0.1).map(f"top{turn}", _to_top, job, [(surface, point)])
-        peak = Peak(top["point"], float(top["height"]), covariance(space, top["information"]), drop)
-        walks = [(quick, peak, i, way) for i in range(len(space)) for way in (-1, 1)]
-        walks *= job.options["profile"]
-        sides = late.during(0.1, 1).map(f"profile{turn}", trace_side, job, walks)
+        spread = covariance(space, top["information"])
+        peak = Peak(top["point"], float(top["height"]), spread, drops)
+        sides = _sides(quick, late.during(0.1, 1), turn, peak, known) if profile else []
+        known += _spots(sides)
         higher = [x for x in sides if x["heights"].max() > peak.height + slack]
         if not higher:
             break
@@ -52,8 +55,10 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
         point = side["points"][side["heights"].argmax()]
     (drawn,) = workers.during(0.9, 1).map("draws", _draw, job, [(quick, peak)])
     natural, converged = space.from_box(peak.point), bool(top["converged"]) and not higher
-    intervals, doubts = _intervals(surface, peak, sides, ridges(top["information"]))
-    doubts += _other_peaks(job, climbs, peak, intervals)
+    intervals, doubts = intervals_of(surface, peak, sides, ridges(top["information"]))
+    doubts += (
+        valleys(surface, peak, sides) if sides else peaks_outside(space, peak, ends, intervals)
+    )
     notes = [*_search_notes(climbs, peak, converged), *space.bound_notes(natural), *doubts]
     return Findings(
         estimates=dict(zip(space.names, natural.tolist(), strict=True)),
@@ -69,7 +74,7 @@ def search(surface: Surface, workers: Workers, drop: float) -> Findings:
             "likelihood": surface.kind,
             "intervals": "profile" if sides else "curvature",
             "observations": len(surface.observed),
-            "drop": drop,
+            "drop": dict(zip(space.names, drops.tolist(), strict=True)),
         },
     )
 
@@ -99,6 +104,32 @@ def _to_top(job: Job, saved: State | None, surface: Surface, start: Floats) -> S
     yield 1.0, top | {"information": information(near, point)}
 
 
+def _sides(
+    surface: Surface, workers: Workers, turn: int, peak: Peak, known: Sequence[Spot]
+) -> list[State]:
+    """Both sides of each profile. A side goes on from any good point that was found beyond it."""
+    job, top = surface.job, (peak.point, peak.height)
+    ways = [(i, way) for i in range(len(job.space)) for way in (-1, 1)]
+    walks = [(surface, peak, *x, top) for x in ways]
+    sides = workers.during(0, 0.9).map(f"profile{turn}", trace_side, job, walks)
+    known = [*known, *_spots(sides)]
+    further = {
+        number: (surface, peak, *ways[number], origin)
+        for number, side in enumerate(sides)
+        if (origin := overlooked(peak, *ways[number], float(side["distance"]), known))
+    }
+    if further:
+        more = workers.during(0.9, 1).map(f"further{turn}", trace_side, job, [*further.values()])
+        for number, side in zip(further, more, strict=True):
+            both = {x: np.concatenate([sides[number][x], side[x]]) for x in ("points", "heights")}
+            sides[number] = {**side, **both}
+    return sides
+
+
+def _spots(sides: Sequence[State]) -> list[Spot]:
+    return [x for side in sides for x in zip(side["points"], side["heights"], strict=True)]
+
+
 def _draw(job: Job, saved: State | None, surface: Surface, peak: Peak) -> Steps:
     random, se = np.random.default_rng([job.seed, job.options["starts"]]), 0.0
     if surface.kind == "ensemble-mean":
@@ -125,63 +156,18 @@ def _nowhere(surface: Surface) -> SimulationError:
     )
 
 
-def _intervals(
-    surface: Surface, peak: Peak, sides: Sequence[State], on_ridge: Sequence[bool]
-) -> tuple[dict[str, tuple[float, float]], list[str]]:
-    intervals, notes = {}, []
-    for i, unknown in enumerate(surface.job.space.unknowns):
-        name, center, flat = unknown.name, peak.point[i], on_ridge[i]
-        room = abs(np.array(unknown.box) - center)
-        if own := sides[2 * i : 2 * i + 2]:
-            reach = np.array([x["distance"] for x in own])
-            places, heights = _joined(own, i)
-            flat = flat or is_level(places, heights, min(reach.sum(), room.sum()))
-        else:
-            half = math.inf if flat else surface.standard_errors(peak.drop)
-            half *= math.sqrt(peak.covariance[i, i])
-            reach = np.where(half < room, half, math.inf)
-        intervals[name] = interval(unknown, center, *reach)
-        open_ends = np.isinf(reach)
-        if open_ends.all() or (flat and (on_ridge[i] or not open_ends.any())):
-            notes.append(
-                f"{name} is not identified: values far apart fit about equally well, so its "
-                "interval owes more to the ranges than to the data. Fix it, or a parameter that it "
-                "trades off with, from other knowledge."
-            )
-        elif (open_ends & (room > 1e-3)).any():
-            notes.append(
-                f"The data set no {'lower' if open_ends[0] else 'upper'} limit on {name} within "
-                "its range, so its interval ends where the range does."
-            )
-    return intervals, notes
-
-
 def _search_notes(climbs: Sequence[State], peak: Peak, converged: bool) -> list[str]:
     if not converged:
         return [
             "The search did not converge, so better estimates may exist and the intervals are "
             "unreliable. Raise iterations, or fit again from these estimates."
         ]
-    if len(climbs) > 1 and sum(x["heights"][-1] > peak.height - peak.drop for x in climbs) < 2:
+    near = peak.height - peak.drops.min()
+    if len(climbs) > 1 and sum(x["heights"][-1] > near for x in climbs) < 2:
         return [
             f"At most one of {len(climbs)} starts came near the best fit, so a better one may "
             "exist. Raise starts."
         ]
-    return []
-
-
-def _other_peaks(
-    job: Job, climbs: Sequence[State], peak: Peak, intervals: Mapping[str, tuple[float, float]]
-) -> list[str]:
-    """A profile stops at its first deep valley, and the data may allow values beyond that."""
-    for found in (x for x in climbs if x["heights"][-1] > peak.height - 0.9 * peak.drop):
-        ends = job.space.from_box(found["trail"][-1])
-        for (name, (low, high)), value in zip(intervals.items(), ends, strict=True):
-            if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
-                return [
-                    f"Another peak, with {name} = {value:.6g}, fits about as well and lies outside "
-                    "the intervals. Fit again from there, and report both."
-                ]
     return []
 
 
@@ -192,12 +178,6 @@ def _ensemble_notes(surface: Surface) -> list[str]:
         "allows for it."
     )
     return [note] * (surface.kind == "ensemble-mean")
-
-
-def _joined(sides: Sequence[State], i: int) -> tuple[Floats, Floats]:
-    """The two sides of a profile as one, in order."""
-    places, first = np.unique(np.concatenate([x["points"][:, i] for x in sides]), return_index=True)
-    return places, np.concatenate([x["heights"] for x in sides])[first]
 
 
 def _padded(rows: Sequence[Floats]) -> Floats:
@@ -221,10 +201,10 @@ def _traces(job: Job, climbs: Sequence[State]) -> xr.Dataset:
 def _profiles(job: Job, sides: Sequence[State]) -> xr.Dataset:
     import xarray as xr
 
-    joined = [_joined(sides[2 * i : 2 * i + 2], i) for i in range(len(job.space))]
-    values = [x.from_box(places) for x, (places, _) in zip(job.space.unknowns, joined, strict=True)]
+    each = [joined(sides, i) for i in range(len(job.space))]
+    values = [x.from_box(places) for x, (places, _) in zip(job.space.unknowns, each, strict=True)]
     variables = {
         "value": (("parameter", "point"), _padded(values)),
-        "loglik": (("parameter", "point"), _padded([heights for _, heights in joined])),
+        "loglik": (("parameter", "point"), _padded([heights for _, heights in each])),
     }
     return xr.Dataset(variables, {"parameter": job.space.names})
