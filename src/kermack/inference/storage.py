@@ -100,7 +100,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         ) from None
     raise DataError(
         f"{name}: this fit is in format {index['version']}, and Kermack {__version__} reads up to "
-        f"{VERSION}. Upgrade with: pip install --upgrade kermack"
+        f"{VERSION}. Install a newer Kermack to open it."
     )
 
 
