@@ -67,8 +67,9 @@ def suggestion(name: object, choices: Iterable[str]) -> str:
     return f"Choose from {listing(choices)}." if choices else "There are none to choose from."
 
 
-def missing_extra(need: str, extra: str, packages: str) -> ModelError:
+def missing_extra(need: str, extra: str, *packages: str) -> ModelError:
+    quoted = " ".join(f'"{x}"' for x in packages)
     return ModelError(
         f"{need} needs Kermack's extra '{extra}'. In Kermack's source folder, run: "
-        f'pip install ".[{extra}]". Or add it alone: pip install "{packages}"'
+        f'pip install ".[{extra}]". Or add it alone: pip install {quoted}'
     )

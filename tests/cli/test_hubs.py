@@ -15,8 +15,8 @@ def test_one_command_writes_a_file_that_the_hub_takes(kermack, hub):
     start = f"submission respiratory '{hub}/target-hospital-admissions.csv' {SMALL}"
     start += f" --tasks '{hub}/tasks.json' --locations 01,72 --reference-date 2024-01-06"
     report = kermack(f"{start} --samples 100 --name my-model -o out --json").json
-    assert report["file"] == "out/2024-01-06-my-model.csv"
-    rows = list(csv.DictReader(Path(report["file"]).read_text().splitlines()))
+    assert report["files"] == ["out/2024-01-06-my-model.csv"]
+    rows = list(csv.DictReader(Path(report["files"][0]).read_text().splitlines()))
     assert len(rows) == 2 * 4 * (23 + 100)
     assert list(rows[0].values())[:7] == [
         "2024-01-06", "wk inc flu hosp", "0", "2024-01-06", "01", "quantile", "0.01",
@@ -24,11 +24,11 @@ def test_one_command_writes_a_file_that_the_hub_takes(kermack, hub):
     assert all(x["value"].isdigit() for x in rows)
     assert len({x["output_type_id"] for x in rows if x["output_type"] == "sample"}) == 200
     assert "Median" in kermack(f"{start} -o out/2024-01-06-my-model.parquet").out
-    assert kermack(f"validate out --tasks '{hub}/tasks.json' --json").json["files"] == 2
+    assert kermack(f"validate out --tasks '{hub}/tasks.json' --json").json["files_checked"] == 2
     for more, message in [
         ("--samples 7", "7 samples, but the hub wants 100"),
         ("--reference-date 2022-01-08", "no round on 2022-01-08"),
-        ("--weeks 5", "horizon '4' is not one of"),
+        ("--weeks-ahead 5", "horizon '4' is not one of"),
         ("--target flu", "no weekly target 'flu'"),
         ("-o out.xlsx", "cannot be written here"),
     ]:

@@ -167,7 +167,7 @@ def test_a_comparison_is_on_the_same_tasks_and_carries_its_caveat(plain, tmp_pat
         ({"locations": ["a", "q"]}, "no location 'q'"),
         ({"name": "../up"}, "a hub wants team-model"),
         ({"samples": 201}, "replicates must be at least"),
-        ({"weeks": 10**9}, "the limit is"),
+        ({"weeks_ahead": 10**9}, "the limit is"),
         ({"parameters": {"slop": 1}}, "Did you mean 'slope'"),
         ({"baseline": "x"}, "no forecast is by a model 'x'"),
         ({"location_parameters": pd.DataFrame({"location": ["a"], "slope": 1})}, "'b' needs one"),

@@ -1,6 +1,6 @@
 """The command line. It holds no science.
 
-A command is a module with a function `command`, and one line in COMMANDS. It takes its options
+A command is a module with a function `command`, and its name in COMMANDS. It takes its options
 from `options`, prints through `printing`, and just raises a KermackError when it must stop. Its
 module imports the rest of Kermack inside the function, so that `--help` stays quick.
 """
@@ -10,35 +10,33 @@ from __future__ import annotations
 import importlib
 import sys
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from itertools import chain
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from kermack._version import __version__
 from kermack.cli.exits import exit_status
 
-COMMANDS = (
-    "simulate",
-    "models",
-    "new",
-    "check",
-    "convert",
-    "data",
-    "likelihood",
-    "fit",
-    "forecast",
-    "rt",
-    "analyze",
-    "distribution",
-    "hallmarks",
-    "spread",
-    "submission",
-    "backtest",
-    "score",
-    "validate",
-    "reproduce",
-    "explore",
-)
+COMMANDS = {
+    "Models": ("models", "new", "check", "convert"),
+    "Simulation": ("simulate", "explore", "hallmarks", "spread"),
+    "Theory": ("analyze", "distribution", "reproduce"),
+    "Case data": ("data", "likelihood", "fit", "forecast", "rt"),
+    "Forecast hubs": ("submission", "validate", "score", "backtest"),
+}
+
+
+class _ByTopic(TyperGroup):
+    """Lists the commands under their topics, and never cuts a summary short."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for topic, names in COMMANDS.items():
+            rows = [(x.ljust(width), (self.commands[x].help or "").splitlines()[0]) for x in names]
+            with formatter.section(topic):
+                formatter.write_dl(rows)
 
 
 def _show_version(wanted: bool) -> None:
@@ -60,6 +58,7 @@ def _kermack(
 
 def application() -> typer.Typer:
     app = typer.Typer(
+        cls=_ByTopic,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -67,7 +66,7 @@ def application() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_kermack)
-    for name in COMMANDS:
+    for name in chain(*COMMANDS.values()):
         app.command(name)(importlib.import_module(f"kermack.cli.{name}").command)
     return app
 

@@ -35,7 +35,7 @@ def command(
     latex: Annotated[bool, Option("--latex", help="Print the report as LaTeX.")] = False,
     json: options.Json = False,
 ) -> None:
-    """Derive R0, equilibria, stability, the peak and the chance of an outbreak."""
+    """Derive R0, equilibria, the peak and the chance of an outbreak."""
     import kermack as km
     from kermack.plots.style import check_figure_path
 

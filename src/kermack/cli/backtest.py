@@ -35,7 +35,7 @@ def command(
     baseline: Baseline = None,
     name: submission.Name = None,
     target: submission.Target = None,
-    weeks: submission.Weeks = None,
+    weeks_ahead: submission.WeeksAhead = None,
     samples: submission.Samples = None,
     seed: options.Seed = None,
     replicates: submission.Paths = 4000,
@@ -46,7 +46,7 @@ def command(
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Forecast from past dates, score the forecasts, and write a report.
+    """Forecast from past dates, and report the scores.
 
     With --compare, the origins and locations are those of the other forecasts, unless given.
     If it is stopped, the same command with -o goes on from where it was.
@@ -68,10 +68,10 @@ def command(
         result = backtest(
             model, data, origins=items(*origins) if origins else None, compare=compare or None,
             locations=items(*locations) if locations else None, baseline=baseline, name=name,
-            target=target, weeks=4 if weeks is None else weeks, samples=samples or 0, seed=seed,
-            replicates=replicates, particles=particles, parameters=assignments(changes),
-            location_parameters=location_parameters, checkpoint=checkpoint, threads=threads,
-            client=scheduler,
+            target=target, weeks_ahead=4 if weeks_ahead is None else weeks_ahead,
+            samples=samples or 0, seed=seed, replicates=replicates, particles=particles,
+            parameters=assignments(changes), location_parameters=location_parameters,
+            checkpoint=checkpoint, threads=threads, client=scheduler,
         )  # fmt: skip
     except KeyboardInterrupt:
         if checkpoint and checkpoint.exists():

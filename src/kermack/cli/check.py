@@ -11,7 +11,7 @@ from kermack.errors import KermackError, KermackWarning
 def command(
     model: options.ModelName, changes: options.Set = None, json: options.Json = False
 ) -> None:
-    """Validate a model, show its equations, R0 and methods, and warn of likely slips."""
+    """Show a model's equations and R0, and warn of likely slips."""
     from kermack.cli.description import describe, show
     from kermack.cli.printing import notice, say_json
     from kermack.model import load

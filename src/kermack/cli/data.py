@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.printing import number, say, say_json, say_table
+from kermack.cli.printing import notice, number, say, say_json, say_table
 from kermack.cli.reading import Reading, with_reading
 from kermack.errors import DataError, listing
 
@@ -47,7 +47,7 @@ def command(
         save_figure(plot_cases(cases.frame, file.name), plot)
     if output:
         write_cases(cases.frame, output)
-    report = {"file": str(file), **_describe(cases), "written": [x for x in (output, plot) if x]}
+    report = {"file": str(file), **_describe(cases), "files": [x for x in (output, plot) if x]}
     if json:
         say_json(report)
     else:
@@ -125,8 +125,8 @@ def _show(report: dict[str, Any]) -> None:
     if rising := report["look_cumulative"]:
         say(f"\nThese look like running totals: {listing(rising, 4)}.")
         say("To take their increments, pick them with --columns and add --cumulative.")
-    for path in report["written"]:
-        say(f"Wrote {path}")
+    for path in report["files"]:
+        notice(f"Wrote {path}")
 
 
 def _spacing(time: dict[str, Any]) -> str:

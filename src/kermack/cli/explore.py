@@ -54,7 +54,7 @@ def command(
 ) -> None:
     """Move sliders in the browser, and see a thousand outbreaks."""
     if not all(map(importlib.util.find_spec, ("plotly", "starlette", "uvicorn"))):
-        raise missing_extra("The explorer", "explore", "plotly starlette uvicorn")
+        raise missing_extra("The explorer", "explore", "plotly", "starlette", "uvicorn")
     from kermack.explorer.guard import is_loopback
     from kermack.explorer.server import listen, serve
     from kermack.explorer.workspace import Workspace

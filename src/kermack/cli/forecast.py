@@ -27,7 +27,7 @@ Data = Annotated[
 ]
 Origin = Annotated[str | None, text_option("--origin", "TIME", "Ignore later data.")]
 Estimate = Annotated[
-    list[str] | None, text_option("--estimate", "NAMES", "What a model learns from its priors.")
+    list[str] | None, text_option("--estimate", "A,B", "What a model learns from its priors.")
 ]
 Output = Annotated[
     Path | None,
@@ -52,7 +52,7 @@ def command(
         int, Option("-n", "--replicates", metavar="N", help="How many paths.")
     ] = 4000,
     record: Annotated[
-        list[str] | None, text_option("--record", "NAMES", "What to forecast, as in simulate.")
+        list[str] | None, text_option("--record", "A,B", "What to forecast, as in simulate.")
     ] = None,
     seed: options.Seed = None,
     particles: Particles = None,

@@ -14,7 +14,7 @@ def command(
     only: Annotated[
         list[str] | None,
         text_option(
-            "--only", "NAMES", "Some of variability, covariance, transient, resonance, extinction."
+            "--only", "A,B", "Some of variability, covariance, transient, resonance, extinction."
         ),
     ] = None,
     replicates: options.Replicates = 200,

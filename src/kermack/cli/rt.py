@@ -28,7 +28,7 @@ def command(
     *,
     reading: Reading,
 ) -> None:
-    """Follow R_t through the data of a fit, or of a model and a case file."""
+    """Follow R_t, from a fit or from a model and a case file."""
     import kermack as km
     from kermack.tables import write_runs
 

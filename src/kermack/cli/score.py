@@ -44,7 +44,7 @@ def command(
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """Score a hub's forecasts: WIS, coverage, and skill relative to a baseline."""
+    """Score a hub's forecasts: WIS, coverage and relative skill."""
     from kermack.inference.hub.files import check_destination, save_table
     from kermack.inference.hub.forecasts import SUFFIXES
     from kermack.inference.hub.scoring import mean_scores, score

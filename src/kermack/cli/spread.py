@@ -59,7 +59,7 @@ def command(
     animate: Annotated[Path | None, text_option("--animate", "FILE", "Write a .gif.")] = None,
     json: options.Json = False,
 ) -> None:
-    """Measure arrivals, delays between patches, and the speed of a front."""
+    """Measure delays between patches, and the speed of a front."""
     import kermack as km
     from kermack import tables
     from kermack.model.fields import as_choice

@@ -19,7 +19,9 @@ Target = Annotated[str | None, text_option("--target", "NAME", "Such as 'wk inc 
 Locations = Annotated[
     list[str] | None, text_option("--locations", "A,B", "Only these, such as 06,US.")
 ]
-Weeks = Annotated[int | None, text_option("--weeks", "N", "How many horizons. The default is 4.")]
+WeeksAhead = Annotated[
+    int | None, text_option("--weeks-ahead", "N", "How many horizons. The default is 4.")
+]
 Samples = Annotated[
     int | None, text_option("--samples", "N", "Sample paths to write beside the quantiles.")
 ]
@@ -47,7 +49,7 @@ def command(
     name: Name = None,
     target: Target = None,
     locations: Locations = None,
-    weeks: Weeks = None,
+    weeks_ahead: WeeksAhead = None,
     samples: Samples = None,
     seed: options.Seed = None,
     replicates: Paths = 4000,
@@ -58,7 +60,7 @@ def command(
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Forecast every location in a hub's data, and write the file to hand in."""
+    """Forecast a hub's locations, and write the file to hand in."""
     from kermack.inference.hub.columns import counted, shown
     from kermack.inference.hub.files import check_destination
     from kermack.inference.hub.submitting import submission
@@ -67,9 +69,9 @@ def command(
     check_destination(output, data)
     made = submission(
         model, data, reference_date=reference_date, tasks=tasks, name=name, target=target,
-        locations=items(*locations) if locations else None, weeks=weeks, samples=samples,
-        seed=seed, replicates=replicates, particles=particles, parameters=assignments(changes),
-        location_parameters=location_parameters, threads=threads,
+        locations=items(*locations) if locations else None, weeks_ahead=weeks_ahead,
+        samples=samples, seed=seed, replicates=replicates, particles=particles,
+        parameters=assignments(changes), location_parameters=location_parameters, threads=threads,
         client=scheduler,
     )  # fmt: skip
     path, rows = made.save(output), made.forecasts
@@ -79,7 +81,7 @@ def command(
     places = rows["location"].unique().tolist()
     if json:
         report = {x: getattr(made, x) for x in ("name", "reference_date", "target", "seed")}
-        report |= {"file": path, "rows": len(rows), "locations": places, "checked": bool(tasks)}
+        report |= {"files": [path], "rows": len(rows), "locations": places, "checked": bool(tasks)}
         say_json(report | {x: as_records(getattr(made, x)) for x in ("refusals", "notes")})
         return
     say(f"{made.target}, reference date {made.reference_date}, seed {made.seed}")

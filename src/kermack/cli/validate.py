@@ -33,7 +33,7 @@ def command(
         except DataError as error:
             errors[str(file)] = str(error)
     if json:
-        say_json({"files": len(files), "errors": errors})
+        say_json({"files_checked": len(files), "errors": errors})
     if errors:
         tally = [f"{len(errors):,} of {len(files):,} files fail."] * (len(files) > 1)
         raise DataError("\n".join([*errors.values(), *tally]))

@@ -81,7 +81,7 @@ def backtest(
     baseline: str | None = None,
     name: str | None = None,
     target: str | None = None,
-    weeks: int = 4,
+    weeks_ahead: int = 4,
     samples: int = 0,
     seed: int | None = None,
     replicates: int = 4000,
@@ -125,8 +125,8 @@ def backtest(
     models = [name] if rivals is None else [name, *sorted(rivals[MODEL].unique())]
     baseline = choose_baseline(models, baseline)
     options = settings(
-        model, places, weeks=weeks, levels=files.LEVELS, samples=samples, replicates=replicates,
-        seed=seed, particles=particles, parameters=parameters,
+        model, places, weeks=weeks_ahead, levels=files.LEVELS, samples=samples,
+        replicates=replicates, seed=seed, particles=particles, parameters=parameters,
         location_parameters=location_parameters,
     )  # fmt: skip
     latest = newest(counts[counts["location"].isin(places)], ["location", DATE])

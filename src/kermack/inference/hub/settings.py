@@ -46,9 +46,9 @@ def settings(
             'time = { unit = "week", start = 2023-07-01 }.'
         )
     read_overrides(network, plain(parameters or {}), "parameters")
-    weeks, samples = whole_number(weeks, "weeks", 1), whole_number(samples, "samples", 0)
+    weeks, samples = whole_number(weeks, "weeks_ahead", 1), whole_number(samples, "samples", 0)
     if weeks > _MOST_WEEKS:
-        raise ModelError(f"weeks is {weeks:,}, but the limit is {_MOST_WEEKS}.")
+        raise ModelError(f"weeks_ahead is {weeks:,}, but the limit is {_MOST_WEEKS}.")
     replicates = whole_number(replicates, "replicates", 1)
     if samples > replicates:
         raise ModelError(f"samples is {samples:,}, so replicates must be at least that.")

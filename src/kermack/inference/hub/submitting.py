@@ -58,7 +58,7 @@ def submission(
     name: str | None = None,
     target: str | None = None,
     locations: str | Sequence[str] | None = None,
-    weeks: int | None = None,
+    weeks_ahead: int | None = None,
     samples: int | None = None,
     seed: int | None = None,
     replicates: int = 4000,
@@ -78,9 +78,9 @@ def submission(
         data: The hub's admissions file or time series, or such a DataFrame.
         reference_date: The default is a week after the last count.
         tasks: The hub's tasks.json. The result is checked against it, and it sets the levels of
-            the quantiles and the defaults of `target`, `locations`, `weeks` and `samples`.
+            the quantiles and the defaults of `target`, `locations`, `weeks_ahead` and `samples`.
         name: team-model, for the name of the file.
-        weeks: How many horizons, from 0. The default is 4.
+        weeks_ahead: How many horizons, from 0. The default is 4.
         samples: How many sample paths for each location, beside the quantiles.
         location_parameters: A table with a column `location`, and columns named like parameters.
 
@@ -110,7 +110,7 @@ def submission(
             places = [x for x in places if x not in foreign]
     target = target or files.TARGET
     options = settings(
-        model, places, weeks=usual_weeks if weeks is None else weeks, levels=levels,
+        model, places, weeks=usual_weeks if weeks_ahead is None else weeks_ahead, levels=levels,
         samples=usual_samples if samples is None else samples, replicates=replicates, seed=seed,
         particles=particles, parameters=parameters, location_parameters=location_parameters,
     )  # fmt: skip

@@ -1,0 +1,40 @@
+"""What holds for every command."""
+
+import shlex
+
+import pytest
+import typer
+
+from kermack.cli import application
+from kermack.errors import missing_extra
+
+COMMANDS = typer.main.get_command(application()).commands
+
+
+def test_the_list_of_commands_is_whole(kermack, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = [x.split(maxsplit=1) for x in kermack("--help").out.splitlines()]
+    for name, command in COMMANDS.items():
+        assert [name, command.help.splitlines()[0]] in lines
+
+
+def test_all_but_the_explorer_take_json():
+    lacking = [
+        name for name, x in COMMANDS.items() if all("--json" not in y.opts for y in x.params)
+    ]
+    assert lacking == ["explore"]
+
+
+@pytest.mark.parametrize("name", [x for x in COMMANDS if x not in ("models", "explore")])
+def test_a_file_that_is_not_there_is_bad_input(kermack, name):
+    arguments = [x for x in COMMANDS[name].params if x.param_type_name == "argument"]
+    tasks = "--tasks absent.json" * (name == "validate")
+    ended = kermack(f"{name} {'absent.toml ' * len(arguments)} {tasks}")
+    assert (ended.status, ended.out) == (2, "")
+    assert ended.err.startswith("Error: ")
+    assert "absent" in ended.err
+
+
+def test_the_command_that_installs_an_extra_names_each_package():
+    command = str(missing_extra("This", "extra", "one[more]", "two")).rpartition(": ")[2]
+    assert shlex.split(command) == ["pip", "install", "one[more]", "two"]
