@@ -56,11 +56,23 @@ def scaled(b: float, g: float, s: float = 0.95, i: float = 0.005) -> dict[str, f
     return {"beta0": b, "gamma": g, "mu": 1, "N": 1, "S": s, "I": i, "R": 1 - s - i}
 
 
+def in_b_and_g(formula: Any) -> Any:
+    """A SymPy formula of the model in the paper's scaled symbols, without forcing."""
+    names = {"beta0": "b", "gamma": "g", "beta0_hat": "b", "gamma_hat": "g"}
+    numbers = {"N": 1, "mu": 1, "beta1": 0}
+    return formula.subs(
+        {x: numbers.get(x.name, type(x)(names.get(x.name, x.name))) for x in formula.free_symbols}
+    )
+
+
+def typeset(formula: Any) -> str:
+    return str(in_b_and_g(formula)).replace("*", "").replace("-", "−")
+
+
 def equilibria() -> Parts:
     yield Heading("The scaled system and its equilibria")
     found = km.analyze("campus-flu", time_limit=600)
     derived = found.scaled(population="N", rate="mu").equations
-    names = {"beta0_hat": "b", "gamma_hat": "g"}
     b, g, s, i, r = BETA / MU, GAMMA / MU, 0.5, 0.2, 0.3
     point, rows = {"b": b, "g": g, "S": s, "I": i, "R": r}, []
     for name, text, printed in (
@@ -68,9 +80,8 @@ def equilibria() -> Parts:
         ("I", "bSI − gI − I", b * s * i - g * i - i),
         ("R", "gI − R", g * i - r),
     ):
-        slope = derived[name].subs({x: 0 for x in derived[name].free_symbols if x.name == "beta1"})
-        slope = slope.subs({x: type(x)(names.get(x.name, x.name)) for x in slope.free_symbols})
-        rows.append([f"{name}′", text, str(slope)])
+        slope = in_b_and_g(derived[name])
+        rows.append([f"{name}′", text, typeset(slope)])
         ours = slope.subs({x: point[x.name] for x in slope.free_symbols})
         yield Claim(f"scaled-{name}", f"{name}′ = {text}, at S = {s}, I = {i}", printed, ours)
     yield Table(
@@ -79,18 +90,19 @@ def equilibria() -> Parts:
         ["", "Printed", "Derived from the model"],
         rows,
     )
-    yield Table(
-        "jacobians",
-        "The equilibria and their Jacobians, derived in people and days.",
-        ["S, I, R", "Jacobian, by rows", "Stable if"],
-        [
-            [", ".join(map(str, x.state.values())), str(x.jacobian.tolist()), str(x.stable_if)]
-            for x in found.equilibrium_formulas
-        ],
-    )
+    for kind, x in zip(("disease-free", "endemic"), found.equilibrium_formulas, strict=True):
+        yield Table(
+            f"jacobian-{kind}",
+            f"The {kind} state and its Jacobian, as derived. Stable if {typeset(x.stable_if)}.",
+            ["", "Value", "∂/∂S", "∂/∂I", "∂/∂R"],
+            [
+                [name, typeset(value), *map(typeset, row)]
+                for (name, value), row in zip(x.state.items(), x.jacobian.tolist(), strict=True)
+            ],
+        )
     yield Table(
         "equilibria",
-        f"The same at the paper's values, where R0 = {found.r0:.6f}.",
+        f"In people and days at the paper's values, where R0 = {found.r0:.6f}.",
         ["Equilibrium", "S", "I", "R", "Eigenvalues (per day)", "Period (days)"],
         [
             [
@@ -137,7 +149,7 @@ def stability() -> Parts:
         {
             "b = 1.5, g = 1": (solve(scaled(1.5, 1, 0.7, 0.3), until=10, every=0.02), low[0]),
             "b = 3, g = 1": (solve(scaled(3, 1), until=12, every=0.02), high[1]),
-            "The paper's values": (solve({}, until=500, every=0.1), campus[1]),
+            "The paper's values": (solve({}, until=500, every=0.025), campus[1]),
         }
     )
     what, free = "Largest real part at the", "Disease-free state is stable if and only if α < 0"
