@@ -62,6 +62,8 @@ def report(
     over = dict.fromkeys(str(x) for name in names for x in strata(runs[name]))
     notes = [f"Values are totals over {', '.join(over)}."] * bool(over)
     notes += ["Peaks are read at the output times."] * bool(peaked)
+    if any(x.averted for x in results) and infection and _seeds(spec, infection):
+        notes += ["People whom an event infects are not counted as cases."]
     if varies and results[0].fizzled:
         notes += [f"To fizzle is to die out with at most {MINOR_SHARE:.0%} of people infected."]
     if any(x.peak.runs < y.all_runs.runs for y in results for x in y.all_runs.variables.values()):
@@ -70,6 +72,14 @@ def report(
         say("\n" + "\n".join(notes))
     for file in files:
         notice(f"Wrote {file}")
+
+
+def _seeds(spec: Spec, infection: Infection) -> bool:
+    """Whether a scenario's event may add to the infected."""
+    events = [event for scenario in spec.scenarios.values() for event in scenario.events]
+    names = [name for x in events for name, _ in x.sets]
+    names += [name for x in events for move in x.moves for _, name in move.targets]
+    return any(x.name in infection.cases for x in names)
 
 
 def about_runs(runs: xr.Dataset, spec: Spec, files: Sequence[Path]) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def histogram(sample: Floats) -> Histogram:
 
 def final_sizes(runs: xr.Dataset, infection: Infection) -> Floats:
     """Everyone ever infected in each run, the first cases included."""
-    first = total(runs.isel(time=[0]), infection.infected).values[:, 0]
+    first = total(runs.isel(time=[0]), infection.cases).values[:, 0]
     return np.asarray(first + new_cases(runs, infection).values)
 
 

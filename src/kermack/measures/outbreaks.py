@@ -104,6 +104,7 @@ def fizzled(runs: xr.Dataset, infection: Infection, compartments: Iterable[str])
     """
     ends = runs.isel(time=[0, -1])
     infected = total(ends, infection.infected)
-    size = infected.isel(time=0, drop=True) + new_cases(runs, infection)
-    population = total(ends, compartments).isel(time=0, drop=True)
+    size = total(ends, infection.cases).isel(time=0, drop=True) + new_cases(runs, infection)
+    people = [x for x in compartments if x not in infection.reservoirs]
+    population = total(ends, people).isel(time=0, drop=True)
     return (infected.isel(time=-1, drop=True) == 0) & (size <= MINOR_SHARE * population)

@@ -31,6 +31,12 @@ class Infection:
     susceptible: tuple[str, ...]  # what transmissions draw from; none in a branching process
     transmissions: tuple[str, ...]  # transitions by which the infected cause new infections
     imports: tuple[str, ...]  # transitions that add infected people with no help from the infected
+    reservoirs: tuple[str, ...] = ()  # those of the infected that hold germs, as water does
+
+    @property
+    def cases(self) -> tuple[str, ...]:
+        """The infected compartments that hold individuals."""
+        return tuple(x for x in self.infected if x not in self.reservoirs)
 
 
 @dataclass(frozen=True)
@@ -71,11 +77,15 @@ def infection_of(network: Network) -> Infection:
             "List every stage of infection in `infected`, the latent ones too."
         )
     susceptible = _union(x.sources for x in transmissions) - infected
+    moves = [(a, b) for x in links for a in x.sources & infected for b in x.targets]
+    shed = _reached(_union(x.targets for x in driven), moves) & infected
+    shed -= _reached(_union(x.targets for x in transmissions), moves)
     return Infection(
         tuple(name for name in spec.compartments if name in infected),
         tuple(name for name in spec.compartments if name in susceptible),
         tuple(x.name for x in transmissions),
         tuple(x.name for x in adding if x not in driven and not x.sources & infected),
+        tuple(name for name in spec.compartments if name in shed),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import DataError, ModelError, warn
-from kermack.model.network import Network
+from kermack.model.network import Event, Network
 from kermack.model.nodes import Array, Floats, Lookup, Node, Series, Uses, arrays_in, walk
 from kermack.model.numeric import evaluate
 from kermack.model.syntax import Span
@@ -140,6 +140,14 @@ def _check_settings(network: Network, values: Mapping[Array, Floats]) -> None:
                 warn(f"{event.span.place} never fires: until comes before its first time.")
         elif (at < values[event.memory.array]).any():
             warn(f"{event.span.place} never fires: {time.describe(at.min())} is before the start.")
+
+
+def opening_events(network: Network, values: Mapping[Array, Floats]) -> list[Event]:
+    """The timed events that are over once the start has passed."""
+    start = network.spec.time.start
+    return [
+        x for x in network.events if x.at and not x.every and evaluate(x.at, values).max() <= start
+    ]
 
 
 def series_in(nodes: Iterable[Node]) -> list[Series]:

@@ -14,8 +14,9 @@ from kermack.errors import KermackError, ModelError
 from kermack.model.network import Assignment
 from kermack.model.nodes import Floats
 from kermack.model.numeric import evaluate
-from kermack.model.starting import series_in
+from kermack.model.starting import opening_events, series_in
 from kermack.theory.next_generation import Invasion
+from kermack.theory.seasons import forcing_period
 
 Solve = Callable[[Floats, list[str], float], dict[str, Floats]]
 """From times, names and a tolerance to the ODE's values, as (time, element)."""
@@ -26,7 +27,7 @@ _EXTENSIONS = 6
 
 @dataclass(frozen=True)
 class Peak:
-    """When the infected compartments together hold the most, and how many."""
+    """When the most individuals are infected, and how many."""
 
     time: float
     size: float
@@ -47,6 +48,10 @@ class Course:
 
     def _infected(self, values: dict[str, Floats]) -> Floats:
         return np.asarray(sum(values[x].sum(axis=1) for x in self.invasion.infection.infected))
+
+    def _cases(self, times: Floats) -> Floats:
+        values = self._run(times, [*self.invasion.infection.cases])
+        return np.asarray(sum(x.sum(axis=1) for x in values.values()))
 
     @cached_property
     def span(self) -> float:
@@ -75,6 +80,13 @@ class Course:
                 return None
         return "the susceptible never run out, and no R0 tells whether the epidemic ends."
 
+    def _watch(self, span: float) -> float:
+        """How long a quiet spell must last to be the end. Rates that vary may bring a new wave."""
+        field = self.invasion.field
+        if not field.forced or series_in(field.nodes):
+            return span
+        return max(span, 3 * period) if (period := forcing_period(field)) else 30 * span
+
     @cached_property
     def _end(self) -> tuple[float, float] | KermackError:
         """How long the epidemic takes, and how many are infected in it."""
@@ -89,14 +101,15 @@ class Course:
             reason = self._endless()
             for _ in range(0 if reason else _EXTENSIONS):
                 names = [*infection.infected, *infection.transmissions]
-                values = self._run(start + span * np.array([0, 1, 2.0]), names)
+                values = self._run(start + np.array([0, span, span + self._watch(span)]), names)
                 counts = _by_flow(invasion, invasion.births.sum(axis=0))
                 new = sum(
                     values[flow.name] @ each
                     for flow, each in zip(field.flows, counts, strict=True)
                     if flow.name in infection.transmissions
                 )
-                cases = field.start[invasion.infected].sum() + np.cumsum(new)
+                first = sum(field.values[field.network.arrays[x]].sum() for x in infection.cases)
+                cases = first + np.cumsum(new)
                 left = self._infected(values)
                 over = _OVER * cases[-1] * (1 if self._small else 100)
                 if abs(left[-1] - left[1]) <= 100 * over and cases[-1] - cases[1] <= 100 * over:
@@ -108,7 +121,8 @@ class Course:
         return invasion.undefined(reason, "the final size")
 
     def final_size(self) -> float:
-        for event in self.invasion.field.network.events:
+        field = self.invasion.field
+        for event in {*field.network.events} - {*opening_events(field.network, field.values)}:
             for action, _ in event.actions:
                 if isinstance(action, Assignment):
                     adds = action.target.array in self.invasion.arrays
@@ -128,11 +142,11 @@ class Course:
 
     def peak(self) -> Peak:
         """The highest of a grid's points, then of finer grids around it, then of a parabola."""
-        time, names = self.invasion.field.network.spec.time, [*self.invasion.infection.infected]
+        time = self.invasion.field.network.spec.time
         points = 2001 if self._small else 41
         shares = np.union1d(np.linspace(0, 1, points), np.geomspace(1e-6, 1, points // 4))
         times = time.start + self.duration * shares[np.diff(shares, prepend=-1) > 1e-9]
-        sizes = self._infected(self._run(times, names))
+        sizes = self._cases(times)
         if not sizes.any():
             raise self.invasion.undefined("no one is ever infected.", "the peak")
         if sizes[-1] >= sizes.max() * (1 - 1e-7):
@@ -141,7 +155,7 @@ class Course:
         for _ in range(2):
             at = int(sizes.argmax())
             times = np.linspace(times[max(at - 1, 0)], times[min(at + 1, len(times) - 1)], 41)
-            sizes = self._infected(self._run(times, names))
+            sizes = self._cases(times)
         at = int(sizes.argmax())
         shift = 0.0
         if 0 < at < len(times) - 1 and (bend := np.diff(sizes[at - 1 : at + 2], 2)[0]) < 0:

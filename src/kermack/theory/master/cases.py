@@ -55,7 +55,7 @@ def cases_of(chain: Chain, values: Mapping[Array, Floats], infection: Infection)
                 )
             cases |= _side(flow, 1)
     columns = tuple(chain.places(infection.infected).values())
-    people = tuple(chain.places([x for x in infection.infected if x in cases]).values())
+    people = tuple(chain.places(infection.cases).values())
     added = tuple(
         max(0, sum(jump.change[x] for x in people)) * (jump.flow in spreading)
         for jump in chain.jumps

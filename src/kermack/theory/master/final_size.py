@@ -18,6 +18,7 @@ from kermack.model import Model, as_model, network_of
 from kermack.model.infection import infection_of
 from kermack.model.nodes import Array, Floats
 from kermack.model.numeric import evaluate
+from kermack.model.starting import opening_events
 from kermack.theory.master import events, kernels
 from kermack.theory.master.arrays import attributes
 from kermack.theory.master.cases import Cases, cases_of
@@ -54,11 +55,7 @@ def final_size(
     values, infection = initial_values(network, parameters), infection_of(network)
     chain = chain_of(network, values, infection.infected)
     advice = "Ask for the distribution of the recovered at a late time instead."
-    start = network.spec.time.start
-    opening = [
-        x for x in network.events if x.at and not x.every and evaluate(x.at, values).max() <= start
-    ]
-    require_constant(chain, "the final size", advice, opening)
+    require_constant(chain, "the final size", advice, opening_events(network, values))
     sizes, bound = _sizes(chain, values, cases_of(chain, values, infection))
     coordinates = {"cases": np.arange(len(sizes))}
     return xr.DataArray(
