@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,10 @@ class Solvers:
                     earlier, gained = np.diff(marks).tolist()
                     slow = gained < min(2 * earlier, _CRAWLING * (end - now))
                     if slow and tolerances.release(marked, state):
+                        break
+                    if len(state) <= _MOST_DENSE and tolerances.drown(
+                        marked, state, partial(self._derivative, now)
+                    ):
                         break
                     crawling, marked = slow and gained > earlier / 2, state
                     if stalled := slow and gained < _STALLED * abs(now):

@@ -16,7 +16,7 @@ from kermack.engines.plan import Field, Plan, Status
 from kermack.ensemble.reports import draw_recorded
 from kermack.ensemble.request import Request
 from kermack.ensemble.threads import share_out
-from kermack.errors import SimulationError, warn
+from kermack.errors import EventLimitError, warn
 from kermack.model.nodes import Floats
 from kermack.model.starting import LARGEST_COUNT
 
@@ -93,11 +93,12 @@ def run_quietly(
         draw_recorded(request, batch, outputs)
 
     def deterministic(batch: range) -> Iterator[float]:
+        from kermack.engines.direct import Direct
         from kermack.engines.ode import Solution
 
         records, row = start(batch[:1]), batch.start * len(request.times)
         who = request.describe(batch.start)
-        for _ in Solution(
+        for _ in (Direct if request.settings.direct else Solution)(
             plan, records[0], times, results, row, request.settings.tolerance, who
         ).run():
             yield records[0, Field.CURSOR] / len(request.times)
@@ -197,7 +198,7 @@ def _check_events(
     )
     if len(over := np.flatnonzero(exploded | (events > request.max_events))):
         at = over[0]
-        raise SimulationError(
+        raise EventLimitError(
             f"{spec.source}: the run {'is on course to pass' if exploded[at] else 'passed'} the "
             f"limit of {request.max_events:,.0f} events at {spec.time.describe(now[at])} "
             f"{who(at)}. If the model explodes, as X^2 births do, check its "

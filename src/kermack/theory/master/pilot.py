@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kermack.ensemble import simulate
-from kermack.errors import KermackWarning, SimulationError
+from kermack.errors import EventLimitError, KermackWarning
 from kermack.model import Model
 from kermack.model.nodes import Array, Floats, Uses
 from kermack.theory.master.arrays import check_cells
@@ -47,9 +47,7 @@ def look_ahead(
                 scenario=chain.network.scenario, record=names + flows, progress=False,
                 max_events=1e7,
             )  # fmt: skip
-    except SimulationError as error:
-        if "max_events" not in str(error):
-            raise
+    except EventLimitError:
         raise too_large(chain, "a single run takes more than ten million jumps") from None
 
     def table(variables: Sequence[str]) -> Floats:
