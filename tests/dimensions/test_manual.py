@@ -1,4 +1,4 @@
-"""The models and the code in docs/dimensions.md run as they are written."""
+"""What docs/dimensions.md says of its lattice. tests/docs runs the rest of the page."""
 
 import re
 from pathlib import Path
@@ -8,16 +8,7 @@ import pytest
 import kermack as km
 
 PAGE = (Path(__file__).parents[2] / "docs/dimensions.md").read_text(encoding="utf-8")
-TOWNS, LATTICE = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
-
-
-def test_two_towns(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("towns.toml").write_text(TOWNS)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], names)
-    assert names["runs"].force.dims == ("replicate", "time", "town")
-    assert names["runs"].force[0, 0].values == pytest.approx([1 / 300, 0.05 / 300])
+_, LATTICE = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
 def test_the_lattice_fails_just_beyond_its_range():

@@ -1,7 +1,6 @@
 """`kermack distribution`, and the examples in its page of the manual."""
 
 import json
-import re
 from pathlib import Path
 
 import pandas as pd
@@ -43,10 +42,3 @@ def test_options_that_clash(distribution, line):
     status, _, error = distribution("sir " + line)
     assert status == 2
     assert "--final-size" in error
-
-
-def test_the_manual():
-    text = (Path(__file__).parents[2] / "docs/probabilities.md").read_text()
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    assert names["minor"] == pytest.approx(0.33591266)

@@ -1,0 +1,87 @@
+site_name: Kermack
+site_description: Stochastic epidemic modeling from one model file
+site_dir: build/site
+use_directory_urls: false  # so the site also opens from a folder
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+theme:
+  name: readthedocs
+  highlightjs: false  # it would load from another host
+extra_css: [site.css, highlight.css]
+hooks: [docs/hooks.py]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      enable_inventory: false
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false }
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Kermack: index.md
+  - Tutorials:
+      - The first ten minutes: tutorial.md
+      - Fit a case file: tutorial-fit.md
+      - Forecast a season: tutorial-forecast.md
+      - Coming from pomp: from-pomp.md
+      - Coming from GillesPy2: from-gillespy2.md
+      - Age groups: ages.md
+      - Counties: counties.md
+  - How to simulate:
+      - Start and check a model: models.md
+      - Simulate: simulating.md
+      - Choose a method: methods.md
+      - Explore in the browser: explorer.md
+      - Large ensembles and clusters: scale.md
+  - How to analyze:
+      - R0 and equilibria: analysis.md
+      - Exact probabilities: probabilities.md
+      - Moments and spectra: moments.md
+      - The five hallmarks: hallmarks.md
+      - Spread between patches: spread.md
+  - How to fit and forecast:
+      - Read case files: case-files.md
+      - The likelihood: likelihood.md
+      - Fit a model: fitting.md
+      - Fit a stochastic model: stochastic-fits.md
+      - Read a fit's report: fit-report.md
+      - Forecasts and R_t: forecasts.md
+      - Forecast hubs: hubs.md
+  - Reference:
+      - Commands: command-line.md
+      - Python: python.md
+      - Signatures and options: api.md
+      - The model format: model-format.md
+      - Expressions: expressions.md
+      - Dimensions: dimensions.md
+      - SBML: sbml.md
+      - Limits: limits.md
+  - The project:
+      - How results are checked: verification.md
+      - The five papers: papers.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
+      - Contributing: contributing.md
