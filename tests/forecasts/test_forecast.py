@@ -203,3 +203,11 @@ def test_figures_show_the_intervals(tmp_path):
     assert heights.max() == pytest.approx(found.summary()["97.5%"].max(), rel=0.02)
     with pytest.raises(km.ModelError, match="takes a result of rt"):
         km.plot_rt(found)
+
+
+def test_a_fit_keeps_the_start_that_its_data_gave_it():
+    model = km.Model(**DEATHS, time={"lookback": 3}, observe={"seen": "poisson(mean = X)"})
+    counts = table("seen", [50, 39, 33, 27, 22], [11, 12, 13, 14, 15])
+    fit = km.fit(model, counts[:3], method="ode", seed=SEED)
+    found = km.forecast(fit, counts, horizon=1, replicates=3, seed=SEED)
+    np.testing.assert_allclose(found.paths.X[:, 0], 60 * np.exp(-6 * found.parameters.mu), 1e-6)

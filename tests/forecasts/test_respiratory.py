@@ -52,10 +52,17 @@ def test_only_the_last_year_counts():
     np.testing.assert_array_equal(interval([0] * 9 + year), interval([10**6] * 9 + year))
 
 
+@pytest.mark.filterwarnings("ignore:The filter collapsed")  # so rare a report may earn the note
 @pytest.mark.parametrize("glitch", [0, 5000])
 def test_one_wild_report_does_not_carry_it_away(glitch):
     low, _, high = interval([500] * 10 + [glitch, 500, 500])
     assert 100 < low < 500 < high < 2000
+
+
+@pytest.mark.filterwarnings("ignore:The filter collapsed")
+def test_a_sudden_zero_gets_a_note():
+    with pytest.warns(km.KermackWarning, match="last report of 'admissions' is 0"):
+        interval([500] * 10 + [0])
 
 
 def test_poor_data_give_a_wide_forecast_or_a_refusal():

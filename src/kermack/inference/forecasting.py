@@ -14,14 +14,14 @@ import numpy as np
 from kermack.ensemble.memory import check_memory
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.request import Request, draw_seed, prepare, whole_number
-from kermack.ensemble.results import as_dataset, dimensions, with_dates
+from kermack.ensemble.results import as_dataset
 from kermack.ensemble.running import run
 from kermack.ensemble.threads import thread_count
 from kermack.errors import KermackWarning, ModelError, listing, warn
+from kermack.inference.history import data_notes, history_of, zero_notes
 from kermack.inference.onward import carried_over, scenario_notes
 from kermack.inference.outlook import LEVELS, Forecast, quantiles_of
 from kermack.inference.present import Basis, Source, basis_of, follow
-from kermack.inference.problem import Problem
 from kermack.inference.tracking import Sampling, advance
 from kermack.model import network_of
 from kermack.model.fields import as_constant, as_expression, as_list, as_positive, shown
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Moment: TypeAlias = float | str | datetime.date
-
-_FEW_REPORTS = 4
 
 
 def forecast(
@@ -86,7 +84,7 @@ def forecast(
     names, step = _recorded(basis, record)
     times = _times(basis, horizon, step, count)
     requests = {x: _request(basis, x, times, names, count, seed) for x in _scenarios(scenario)}
-    notes = [*basis.notes, *_data_notes(basis, step)]
+    notes = [*basis.notes, *data_notes(basis, step)]
     with progress_bar("Forecasting", progress) as report:
         sampling = Sampling(count, [last], seed, crew, lambda x: report(0.9 * x))
         track, doubts, about = follow(basis, particles, sampling)
@@ -102,7 +100,7 @@ def forecast(
     paths.attrs["approximation"] = f"the present comes from {about}" + f"; {own}" * bool(own)
     paths.attrs["origin"] = problem.network.spec.time.describe(basis.origin)
     paths.attrs.pop("parameters")  # they differ between the replicates
-    for note in (notes := [*notes, *doubts]):
+    for note in (notes := [*notes, *doubts, *zero_notes(problem, runs[0])]):
         warn(note)
     unknowns = {name: ("replicate", natural[:, i]) for i, name in enumerate(basis.space.names)}
     return Forecast(
@@ -190,23 +188,6 @@ def _request(
     return replace(request, dt=np.minimum(request.dt, old.dt))
 
 
-def _data_notes(basis: Basis, step: float) -> list[str]:
-    problem = basis.job.problem
-    last, time = problem.schedule.times[-1], problem.network.spec.time
-    notes, reports = [], int(problem.schedule.observed.sum())
-    if reports < _FEW_REPORTS and basis.draws is None:
-        notes.append(
-            f"With only {reports} report{'s' * (reports > 1)}, the forecast rests mostly on the "
-            "model and its priors."
-        )
-    if basis.origin - last > step / 2:
-        notes.append(
-            f"The last report is at {time.describe(last)}, and the origin at "
-            f"{time.describe(basis.origin)}. The paths spread out from that report."
-        )
-    return notes
-
-
 def _side_by_side(runs: list[xr.Dataset], names: list[str | None]) -> xr.Dataset:
     import xarray as xr
 
@@ -215,17 +196,3 @@ def _side_by_side(runs: list[xr.Dataset], names: list[str | None]) -> xr.Dataset
     stacked = xr.concat(runs, "scenario", join="exact").assign_coords(scenario=np.array(names))
     stacked.attrs.pop("scenario", None)
     return stacked
-
-
-def history_of(problem: Problem) -> xr.Dataset:
-    """The reports that were used, laid out as simulated ones are."""
-    import xarray as xr
-
-    spec, rows = problem.network.spec, problem.schedule.observed
-    coordinates, variables = {"time": problem.schedule.times[rows]}, {}
-    for stream in problem.schedule.streams:
-        own = dict(dimensions(spec.observe[stream.observation.name].head.axes))
-        values = stream.values[rows].reshape(-1, *map(len, own.values()))
-        variables[stream.observation.name] = ("time", *own), values
-        coordinates |= own
-    return with_dates(xr.Dataset(variables, coordinates), spec.time)

@@ -37,4 +37,5 @@ def looking_back(
 @functools.lru_cache(maxsize=8)
 def _started_at(model: Model, start: float) -> Model:
     spec = network_of(model).spec
-    return from_spec(replace(spec, time=replace(spec.time, start=start, until=None)), model.text)
+    time = replace(spec.time, start=start, until=None, lookback=None)
+    return from_spec(replace(spec, time=time), model.text)

@@ -86,7 +86,7 @@ def basis_of(source: Source, data: Any, origin: Any, options: Mapping[str, Any])
 
 def _check_scale(job: Job) -> None:
     """A model that starts from its data takes its size from them too."""
-    schedule, time = job.problem.schedule, job.problem.network.spec.time
+    schedule, time = job.problem.schedule, network_of(job.model).spec.time
     if time.lookback and not any(np.nan_to_num(x.values).any() for x in schedule.streams):
         first, last = map(time.describe, schedule.times[schedule.observed][[0, -1]])
         raise DataError(
@@ -120,6 +120,8 @@ def _fitted(fit: Fit, data: Any, origin: Any) -> Basis:
         warnings.simplefilter("ignore", KermackWarning)  # the fit has given them
         last, names = own.problem.schedule.times[-1], own.space.names
     job = replace(own, options={**own.options, "estimate": names})
+    if network_of(fit.model).spec.time.lookback:  # its initial values belong to the fit's start
+        job = replace(job, model=own.problem.request.model, data=own.problem.table)
     if data is not None:
         job = replace(job, data=read_cases(data))
         origin = job.data.index[-1] if origin is None else origin
