@@ -10,7 +10,7 @@ from kermack import lanes
 from kermack.engines.compiled import compile_method
 from kermack.lanes import compiler
 
-CASES = [("sir", "exact"), ("sir", "tau"), ("seir", "binomial"), ("damped-sir", "milstein")]
+CASES = [("sir", "exact"), ("sir", "tau"), ("seir", "binomial"), ("logistic-sars", "milstein")]
 CASES += [("lattice", "exact"), ("lattice", "langevin")]
 
 
