@@ -96,6 +96,7 @@ def _alike(values: Values, arrays: list[Array], rows: int) -> list[list[int]]:
     return list(groups.values())
 
 
+@np.errstate(all="ignore")  # rates near the largest float
 def _forcing(
     clockwork: Clockwork, values: Values, start: float, until: float
 ) -> tuple[float, Floats]:
