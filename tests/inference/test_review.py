@@ -89,6 +89,7 @@ def test_each_kind_of_trouble_has_its_verdict():
     assert "NOT identified" in said(intervals={"a": (1, 100), "b": (0.5, 2)})[1]
     assert "autoregression fits these data better" in said(loglik=-100)[1]
     assert "Only 2 of 8 reports" in said(y=(20, 20, 60, 70, 80, 90, 0, 0))[1]
+    assert "read them as cumulative" in said(y=(20, 40, 60, 80, 100, 120, 140, 160))[2]
     ridge = xr.Dataset({"a": ("draw", [2.0, 5, 10, 40]), "b": ("draw", [10.0, 4, 2, 0.5])})
     _, loose, tied = said(intervals={"a": (2, 40), "b": (0.5, 10)}, draws=ridge)
     assert "from one side" in loose

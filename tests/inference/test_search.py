@@ -1,6 +1,7 @@
 """Least squares and maximum likelihood, against closed forms and published values."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from laws import SEED
 from scipy import optimize, stats
 
 import kermack as km
+from kermack.inference import profiling
 from kermack.model.loading import LIBRARY
 
 TIMES = np.arange(1.0, 9)
@@ -138,6 +140,23 @@ def test_an_interval_spans_a_second_peak(floor, starts):
     assert len(fit.notes) == 1
 
 
+def test_a_search_that_loses_its_way_does_not_end_a_profile(monkeypatch):
+    real, lost = profiling.climb, []
+
+    def once_lost(surface, start, **options):
+        found = real(surface, start, **options)
+        if lost:
+            return found
+        lost.append(start)
+        return replace(found, heights=found.heights - 100)
+
+    monkeypatch.setattr(profiling, "climb", once_lost)
+    fit = mle(inflow({"a": ranged(1, 0.1, 50)}), starts=1)
+    assert fit.intervals["a"] == pytest.approx(poisson_ends(), rel=1e-3)
+    assert lost
+    assert not fit.notes
+
+
 def with_survey(value, sd):
     """The counts tell a * b, and one survey tells 1 / b."""
     text = """
@@ -193,6 +212,24 @@ def test_an_ensemble_mean():
     # Five standard deviations of a mean of 8,000 Poisson counts, and the search's own precision.
     assert fit.estimates["a"] == pytest.approx(5, abs=5 * math.sqrt(5 / 8000) + 0.1)
     assert fit.se > 0
+
+
+def test_diverging_paths_are_named():
+    with pytest.warns(km.KermackWarning) as said:
+        km.fit(
+            "logistic-bell", LIBRARY / "singapore-sars.csv", estimate="lambda",
+            algorithm="least-squares", starts=1, profile=False, seed=SEED,
+        )  # fmt: skip
+    assert any("Paths diverge at" in str(x.message) for x in said)
+
+
+def test_a_stream_with_no_column_names_the_unused_ones():
+    with pytest.warns(km.KermackWarning, match="no column for 'z'.*Not used: 'Z'"):
+        km.likelihood(
+            km.loads(inflow({"a": 5}).text + 'z = "poisson(mean = X)"\n'),
+            COUNTS.assign(Z=1),
+            method="ode",
+        )
 
 
 def test_columns_named_after_strata_transitions_and_definitions():

@@ -14,6 +14,7 @@ from kermack.inference.space import Space
 from kermack.inference.surface import Surface
 
 _NEAR = 1e-3  # of the box: on its bound
+_TIED = 0.9
 
 
 def intervals_of(
@@ -50,12 +51,14 @@ def intervals_of(
 def _held_in(space: Space, peak: Peak, sides: Sequence[State], loose: Sequence[int]) -> list[str]:
     """Names those that look identified, but whose profile ends with a loose one on its bound."""
     held: dict[int, list[str]] = {j: [] for j in loose}
+    sds = np.sqrt(np.diag(peak.covariance))
+    correlation = peak.covariance / np.outer(sds, sds)
     for number, side in enumerate(sides):
         if (i := number // 2) in loose or side["distance"] == math.inf:
             continue
         end = peak.point[i] + (-1, 1)[number % 2] * side["distance"]
         last = side["points"][abs(side["points"][:, i] - end).argmin()]
-        for j in loose:
+        for j in (x for x in loose if abs(correlation[i, x]) > _TIED):
             held[j] += [space.names[i]] * bool(abs(space.box[:, j] - last[j]).min() < _NEAR)
     return [
         f"The range of {space.names[j]} also sets a limit on {listing(dict.fromkeys(names))}, "
@@ -67,16 +70,14 @@ def _held_in(space: Space, peak: Peak, sides: Sequence[State], loose: Sequence[i
 
 def valleys(surface: Surface, peak: Peak, sides: Sequence[State]) -> list[str]:
     """A note if some profile falls past the cutoff and then comes back."""
-    for number, side in enumerate(sides):
-        i, heights = number // 2, side["heights"]
-        distances, level = abs(side["points"][:, i] - peak.point[i]), peak.height - peak.drops[i]
-        low = heights < level - (1 if surface.rough else 0.02)
-        beyond = (distances > distances[low].min(initial=math.inf)) & (heights > level)
-        if beyond.any():
-            space = surface.job.space
-            value = space.from_box(side["points"][beyond][heights[beyond].argmax()])[i]
+    for i, unknown in enumerate(surface.job.space.unknowns):
+        (places, heights), level = joined(sides, i), peak.height - peak.drops[i]
+        low = places[heights < level - (1 if surface.rough else 0.02)]
+        apart = np.searchsorted(low, places) != np.searchsorted(low, peak.point[i])
+        if (beyond := apart & (heights > level)).any():
+            value = unknown.from_box(places[beyond][heights[beyond].argmax()])
             return [
-                f"Another peak, with {space.names[i]} near {value:.3g}, fits about as well. The "
+                f"Another peak, with {unknown.name} near {value:.3g}, fits about as well. The "
                 "intervals span both, though some values between them fit worse."
             ]
     return []

@@ -22,6 +22,7 @@ from kermack.model.nodes import Floats
 
 _MOST_POINTS = 30
 _MOST_VALLEYS = 5
+_RETRIES = 3
 _LEVEL = 0.02  # of log-likelihood: the profile is level with its top
 _STRIDE, _LONGEST = 0.6, 0.15  # of a scan: shares of the distance so far, and of a finite range
 _DEEP = 5  # cutoffs: a scan ends this far down, and leaves what lies beyond to the starts
@@ -81,7 +82,7 @@ class _Side:
         target, reach, end = math.sqrt(self.peak.drops[self.i]), self.reach, math.inf
         inner, outer = (self.distance(base), self.root(base)), (math.inf, math.inf)
         distance = inner[0] + min(math.sqrt(self.peak.covariance[self.i, self.i]), 0.1)
-        close = 0.05 if self.surface.rough else 0.002
+        close, retries = 0.05 if self.surface.rough else 0.002, _RETRIES
         for _ in range(_MOST_POINTS if inner[0] < reach else 0):
             spot = self.at(distance := min(distance, reach), base, close / 2)
             root, before = self.root(spot), inner
@@ -99,6 +100,11 @@ class _Side:
             if outer[0] == math.inf:
                 pace = max(root - before[1], 1e-12) / (distance - before[0])
                 distance = min(distance + (target - root) / pace, 3 * distance)
+                continue
+            if retries and root < before[1] + (target - before[1]) / 4:
+                # Far short of the secant: the search at the outer end may have lost its way.
+                distance, outer, retries = outer[0], (math.inf, math.inf), retries - 1
+                end = math.inf
                 continue
             share = (target - inner[1]) / (outer[1] - inner[1]) if outer[1] < math.inf else 0.5
             end = distance = inner[0] + min(max(share, 0.1), 0.9) * (outer[0] - inner[0])

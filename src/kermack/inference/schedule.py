@@ -124,7 +124,12 @@ def _columns(network: Network, table: pd.DataFrame) -> list[tuple[Observation, F
             "column or the key in [observe], or pick one column with the option columns."
         )
     if absent:
-        warn(f"The data have no column for {listing(absent)}, which count as missing.")
+        spare = sorted(columns.keys() - map(_key, wanted))
+        advice = f" Not used: {listing(spare)}. Rename a column, or the key in [observe]."
+        warn(
+            f"The data have no column for {listing(absent)}, which count as missing."
+            + advice * bool(spare)
+        )
     blank, found = np.full(len(table), math.nan), []
     for observation in network.observations:
         keys = [_key(x) for x in column_names(observation)]

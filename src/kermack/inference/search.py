@@ -66,7 +66,7 @@ def search(surface: Surface, workers: Workers, drops: Floats) -> Findings:
         loglik=peak.height,
         se=float(drawn["se"]),
         converged=converged,
-        notes=(*notes, *_ensemble_notes(surface)),
+        notes=(*notes, *_ensemble_notes(surface), *_divergence_notes(quick)),
         draws=draws_of(space, space.from_box(drawn["points"])),
         traces=_traces(job, climbs),
         profiles=_profiles(job, sides) if sides else None,
@@ -178,6 +178,21 @@ def _ensemble_notes(surface: Surface) -> list[str]:
         "allows for it."
     )
     return [note] * (surface.kind == "ensemble-mean")
+
+
+def _divergence_notes(surface: Surface) -> list[str]:
+    """One lost path spoils a mean, so the search keeps to where there happens to be none."""
+    job, space = surface.job, surface.job.space
+    if surface.kind != "ensemble-mean" or job.problem.network.spec.boundary != "none":
+        return []
+    points = np.vstack([space.start, space.scatter(np.random.default_rng(job.seed), _TRIED - 1)])
+    lost = sum(not np.isfinite(surface(x)[1]).all() for x in space.to_box(points))
+    note = (
+        f"Paths diverge at {lost} of {_TRIED} points across the ranges, and the search had to keep "
+        "away from such points, so the estimates may be far off. Use method 'ode', a smaller dt, "
+        'or boundary = "clip" in [sde].'
+    )
+    return [note] * bool(lost)
 
 
 def _padded(rows: Sequence[Floats]) -> Floats:

@@ -11,6 +11,7 @@ from scipy.special import bdtr
 from kermack.errors import listing, number
 from kermack.inference.benchmark import Benchmark
 from kermack.inference.review import Review
+from kermack.inference.schedule import column_names
 
 WORST = 8
 
@@ -48,7 +49,17 @@ def verdicts(found: Review) -> list[Verdict]:
     if bdtr(inside, count, 0.95) < 0.001 and inside < 0.9 * count:
         text = f"Only {inside:,} of {count:,} reports lie in the model's 95% band."
         said.append(Verdict("caution", f"{text} It misses their shape or their scatter."))
+        if names := _running_totals(found):
+            text = f"The reports of {listing(names)} never fall, and the model counts new cases."
+            said.append(Verdict("caution", f"{text} If they are totals, read them as cumulative."))
     return said
+
+
+def _running_totals(found: Review) -> list[str]:
+    streams = (x for x in found.problem.schedule.streams if x.period > 0)
+    new = {name for x in streams for name in column_names(x.observation)}
+    rising = (x for x in found.columns if x.reported[-1] > x.reported[0])
+    return [x.name for x in rising if x.name in new and (x.reported[1:] >= x.reported[:-1]).all()]
 
 
 def unidentified(found: Review) -> list[str]:
