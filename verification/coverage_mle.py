@@ -1,9 +1,10 @@
 """How often do the 95% intervals of `mle` and `least-squares` cover the truth?
 
-    python verification/coverage_mle.py [DATA_SETS] [SEED]
+    python verification/coverage_mle.py [SEED]
 
 Fails if a count lies outside the range that a true 95% gives, with a false-alarm rate of 1% over
-all the counts together. Each search starts away from the truth.
+all the counts together. Each search starts away from the truth. coverage_grid.py is an independent
+check of the negative binomial study.
 """
 
 import sys
@@ -29,8 +30,9 @@ recovery = "I -> @ gamma * I"
 cases = "%s"
 """
 STUDIES = [
-    ("least-squares", "sde", OUTBREAK % "normal(mean = rho * infection, sd = 5)"),
-    ("mle", "sde", OUTBREAK % "negative_binomial(mean = rho * infection, size = 20)"),
+    ("least-squares", "sde", 100, OUTBREAK % "normal(mean = rho * infection, sd = 5)"),
+    ("mle", "sde", 400, OUTBREAK % "negative_binomial(mean = rho * infection, size = 20)"),
+    ("mle", "ode", 100, OUTBREAK % "poisson(mean = rho * infection)"),
 ]
 
 
@@ -48,15 +50,15 @@ def covered(algorithm, method, model, sets, seed):
     return hits
 
 
-def main(sets=100, seed=1):
+def main(seed=1):
     warnings.simplefilter("ignore", km.KermackWarning)
-    models = [km.loads(text) for _, _, text in STUDIES]
-    low, high = binom.interval(1 - 0.01 / sum(len(x.parameters) for x in models), sets, 0.95)
-    print(f"Of {sets} intervals, {low:.0f} to {high:.0f} should cover the truth.")
-    passed = True
-    for (algorithm, method, _), model in zip(STUDIES, models, strict=True):
+    models = [km.loads(text) for *_, text in STUDIES]
+    level, passed = 1 - 0.01 / sum(len(x.parameters) for x in models), True
+    for (algorithm, method, sets, _), model in zip(STUDIES, models, strict=True):
+        low, high = binom.interval(level, sets, 0.95)
         hits = covered(algorithm, method, model, sets, seed)
-        print(f"{algorithm} with method {method}: {hits}", flush=True)
+        print(f"{algorithm} with method {method}: {hits}", end=" ")
+        print(f"of {sets}, where {low:.0f} to {high:.0f} should.", flush=True)
         passed &= all(low <= count <= high for count in hits.values())
     return 0 if passed else 1
 
