@@ -1,6 +1,7 @@
 """Iterated filtering against exact maxima and profiles."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,7 @@ from laws import SEED
 from scipy import stats
 
 import kermack as km
-from kermack.inference.fitting import job_of
-from kermack.inference.if2_profiles import Profile, widened
+from kermack.inference import if2_profiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 QUICK = {"starts": 2, "iterations": 10, "particles": 200, "profile": False}
@@ -50,12 +50,49 @@ def test_intervals_end_where_the_exact_profile_reaches_the_cutoff(gaussian, name
     assert falls == pytest.approx([linear.CUTOFF] * 2, abs=0.6)
 
 
-def test_an_interval_takes_in_good_points_of_other_profiles(gaussian):
-    space = job_of(gaussian).space
-    points = space.to_free(np.array([[4.0, 2, 0], [9, 3, 0]]))
-    found = [Profile(points, np.array([0, x]), (-1, 2.5)) for x in (-5, -3, -9)]
-    ends = [x.interval for x in widened(space, found, -2)]
-    np.testing.assert_allclose(ends, [(-1, 4), (-1, 2.5), (-1, 2.5)])
+# The data pin b * c to 1 + a, and say little else. The logs of a and b / a are plain normal means.
+RIDGE = km.Model(
+    parameters={x: {"value": 1, "range": [0.001, 1000]} for x in "abc"},
+    compartments={"X": 0},
+    transitions={"arrival": "-> X @ 1"},
+    observe={
+        "x": "normal(mean = log(b * c / (1 + a)), sd = 0.02)",
+        "y": "normal(mean = log(a), sd = 1)",
+        "z": "normal(mean = log(b / a), sd = 0.75)",
+    },
+)
+
+
+def on_the_ridge(**options):
+    data = pd.DataFrame(dict.fromkeys("xyz", 0.0), index=[1])
+    return fitted(RIDGE, data, starts=2, iterations=14, particles=200, replicates=2, **options)
+
+
+def test_profiles_follow_a_flat_curved_ridge():
+    fit = on_the_ridge()
+    for name, sd in ("a", 1), ("b", 1.25):
+        assert np.log(fit.intervals[name]) / sd == pytest.approx([-1.96, 1.96], abs=0.08)
+    assert not said(fit, "interval")
+
+
+@pytest.mark.parametrize("tests", [3, 1])
+def test_an_end_that_falls_short_is_moved_out_or_named(monkeypatch, tests):
+    """The first searches lose the ridge past log(a) = 0.5. One test cannot confirm the new end."""
+    search = if2_profiles.Profiler._search
+
+    def losing(self, workers, phase, starts):
+        found = search(self, workers, phase, starts)
+        if not phase.startswith(("profile", "fill")):
+            return found
+        past = [np.log(self.job.space.from_free(x.end)[0]) > 0.5 for x in found]
+        return [replace(x, score=x.score - 4 * y) for x, y in zip(found, past, strict=True)]
+
+    monkeypatch.setattr(if2_profiles.Profiler, "_search", losing)
+    monkeypatch.setattr(if2_profiles, "_TESTS", tests)
+    fit = on_the_ridge(estimate=["a", "c"])
+    # With b at 1, log(a) is measured twice, with precisions 1 and 1 / 0.75 ** 2.
+    assert np.log(fit.intervals["a"][1]) == pytest.approx(1.96 * 0.6, abs=0.08)
+    assert said(fit, "upper end of the interval for a is not confirmed") == (tests == 1)
 
 
 def test_draws_are_spread_like_the_likelihood(gaussian):

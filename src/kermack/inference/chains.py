@@ -45,7 +45,7 @@ class Sampler:
         return cls(target, Proposal(stride, target.from_free(free)[None], stride[None]), particles)
 
     def free(self, point: Floats) -> Floats:
-        return self.target.space.to_free(self.target.natural(point))
+        return self.target.to_free(point)
 
 
 @dataclass(frozen=True)

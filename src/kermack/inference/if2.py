@@ -11,10 +11,11 @@ import numpy as np
 from kermack.errors import ModelError
 from kermack.inference import chains
 from kermack.inference.filtering import log_mean_exp
-from kermack.inference.if2_profiles import Profile, profiles
-from kermack.inference.iterated import Climb, climb_all, cooling, explore, widths
+from kermack.inference.if2_profiles import Profile, Profiler
+from kermack.inference.iterated import Climb, Plan, climb_all, cooling, explore, widths
 from kermack.inference.job import Job
 from kermack.inference.result import Findings, draws_of
+from kermack.inference.ridge import Ridge
 from kermack.inference.space import Space
 from kermack.inference.straight import Straight
 from kermack.inference.tasks import Workers
@@ -55,13 +56,17 @@ def run(job: Job, workers: Workers) -> Findings:
     share = 0.35 if job.options["profile"] else 0.75
     search = _search(job, workers.during(0, share), random)
     top, particles, notes = search.leaders[0], search.particles, _verdict(search)
-    draws = _draws(job, workers.during(share, 1.25 * share), search, random)
+    scale = Straight(space, flat=True)
+    points, logliks = _draws(job, workers.during(share, 1.25 * share), scale, search, random)
+    draws = scale.natural(points)
     found: list[Profile] = []
     if job.options["profile"]:
-        passes = (2 * job.options["iterations"] + 2) // 3 * (len(space) > 1)
-        sizes = cooling(2 * search.widths, search.widths / 2, passes)
-        crew = workers.during(1.25 * share, 0.96)
-        found = profiles(job, crew, top, search.widths, sizes, particles, search.noise, random)
+        passes = (job.options["iterations"] + 1) // 2 * (len(space) > 1)
+        ridge = Ridge(scale, points, top.end, search.widths)
+        known = [x for climbs in search.history for x in climbs]
+        known += map(Climb.at, scale.to_free(points), logliks)
+        profiler = Profiler(job, ridge, passes, particles, search.noise, random)
+        found = profiler.profiles(workers.during(1.25 * share, 0.96), top, known)
         rivals = [replace(top, end=x.points[x.logliks.argmax()]) for x in found]
         ranked = _rescored(
             job, workers.during(0.96, 0.98), "rivals", [top, *rivals], particles, random
@@ -117,7 +122,7 @@ def _search(job: Job, workers: Workers, random: np.random.Generator) -> _Search:
         more = given or enough(particles, spread, _NOISE, _FEWEST_PARTICLES, _MOST_PARTICLES)
         particles, spread = more, spread * math.sqrt(particles / more)
         sizes = cooling(scales * (2 if turn else 4), scales * (0.3 if turn else 0.6), passes)
-        searches = [(history[x][-1].end, sizes) for x in kept]
+        searches = [Plan(history[x][-1].end, sizes) for x in kept]
         latest = climb_all(
             job, workers.during(begin, end), f"refine{turn}", searches, particles, random
         )
@@ -162,18 +167,19 @@ def _verdict(search: _Search, alone: bool = True) -> list[str]:
     return [f"The fit has not converged: {why}."]
 
 
-def _draws(job: Job, workers: Workers, search: _Search, random: np.random.Generator) -> Floats:
-    """Natural points in proportion to their likelihood, from short chains about the maximum."""
+def _draws(
+    job: Job, workers: Workers, target: Straight, search: _Search, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Points in proportion to their likelihood, and its log, from short chains about the top."""
     near = [x.end for x in search.leaders if x.score >= search.leaders[0].score - search.slack]
     fewer = enough(search.particles, search.noise, 1, 100, search.particles)
-    target = Straight(job.space, flat=True)
     sampler = chains.Sampler.about(target, near[0], search.widths, fewer)
     starts, length = np.resize(near, (4, len(job.space))), 6 * job.options["iterations"]
     sampler, found = chains.warm_up(
         job, workers.during(0, 0.5), sampler, starts, length, False, random
     )
     found = chains.advance(job, workers.during(0.5, 1), "draws", sampler, found, length, random)
-    return target.natural(np.concatenate([x.points for x in found]))
+    return np.concatenate([x.points for x in found]), np.concatenate([x.logliks for x in found])
 
 
 def _open_ends(space: Space, found: list[Profile]) -> list[str]:
@@ -195,6 +201,13 @@ def _open_ends(space: Space, found: list[Profile]) -> list[str]:
                 f"{name} is not identified from {'below' if below else 'above'}: that end of its "
                 "interval is the end of its range, and does not come from the data."
             )
+        notes += [
+            f"The {side} end of the interval for {name} is not confirmed, and may be too near: "
+            "each test of it found a good fit farther out. Raise iterations or particles, or "
+            "compare algorithm 'pmcmc'."
+            for side, doubt in zip(("lower", "upper"), profile.unconfirmed, strict=True)
+            if doubt
+        ]
     return notes
 
 

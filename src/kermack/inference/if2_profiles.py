@@ -1,7 +1,8 @@
 """Profile likelihoods by iterated filtering, and the intervals that they give.
 
-Each profile goes out from the maximum on both sides, every search starting where the ones before
-it point, until the likelihood has fallen far enough. More searches then fill in the span.
+Each profile follows the ridge out from the maximum on both sides, until the likelihood has fallen
+far enough. More searches then fill in the span. A search can only fall short, which narrows an
+interval, so each end is then put to a test, and a side whose end fails goes on outward.
 """
 
 from __future__ import annotations
@@ -11,149 +12,141 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.inference.filtering import log_mean_exp
+from kermack.inference.if2_sides import CUTOFF, Side, interval
 from kermack.inference.iterated import Climb, climb_all
 from kermack.inference.job import Job
-from kermack.inference.mcap import FEWEST_POINTS, mcap
-from kermack.inference.space import Space
+from kermack.inference.ridge import Ridge
 from kermack.inference.tasks import Workers
+from kermack.inference.trials import replicated
 from kermack.model.nodes import Floats
 
-_ENOUGH, _TOO_FAR = 3.0, 9.0  # falls in log-likelihood, between which a profile ends
-_CUTOFF = 1.92
-_ROUNDS, _FILLERS = 12, 12
+_ROUNDS, _FILLERS, _TESTS = 12, 10, 3
 _AT_THE_BOUND = 5.0  # on the free scale, beyond the maximum or the middle of the range
 
 
 @dataclass(frozen=True)
 class Profile:
-    """`points` are on the free scale, in order. `interval` is natural, and infinite where open."""
+    """`points` are on the free scale, in order. `interval` is natural, and infinite where open.
+
+    `unconfirmed` says of each end whether it failed every test, and so has moved since the last.
+    """
 
     points: Floats
     logliks: Floats
     interval: tuple[float, float]
+    unconfirmed: tuple[bool, bool]
 
 
-@dataclass
-class _Side:
-    """`path` runs outward from the maximum. `beyond` is the nearest point that fell too far."""
+@dataclass(frozen=True)
+class Profiler:
+    """`noise` is that of one filter."""
 
-    unknown: int
-    way: int
-    path: list[Climb]
-    step: float
-    limit: float
-    beyond: float = math.nan
-    doubted: bool = False  # the last search was low, which one bad search or filter could explain
+    job: Job
+    ridge: Ridge
+    passes: int
+    particles: int
+    noise: float
+    random: np.random.Generator
 
-    def place(self, climb: Climb) -> float:
-        return float(self.way * climb.end[self.unknown])
+    def profiles(self, workers: Workers, top: Climb, known: list[Climb]) -> list[Profile]:
+        """`known` are the other points that the fit has scored, however roughly."""
+        space, sides = self.job.space, []
+        for i, way in ((i, way) for i in range(len(space)) for way in (-1, 1)):
+            limit = max(way * top.end[i], 0) + _AT_THE_BOUND if space.bounded[i] else math.inf
+            sides.append(Side(i, way, [top], 2 * self.ridge.widths[i], limit, self.noise))
+        pairs = list(zip(sides[::2], sides[1::2], strict=True))
+        self._go_out(workers.during(0, 0.4), "profile", sides)
+        starts = [(i, x) for i, pair in enumerate(pairs) for x in self._fillers(*pair)]
+        filled = self._search(workers.during(0.4, 0.75), "fill", starts)
+        for (i, _), climb in zip(starts, filled, strict=True):
+            pairs[i][int(climb.end[i] > top.end[i])].others.append(climb)
+        # The profiles may stand higher than the top, but their very highest point is a lucky one.
+        scores = sorted(x.score for side in sides for x in side.climbs)
+        peak = max([top.score, *scores[int(0.9 * len(scores)) :][:1]])
 
-    def next_start(self) -> Floats:
-        last, before = self.path[-1], self.path[-2:][0]
-        here = self.place(last)
-        goal = (
-            min(here + self.step, self.limit)
-            if math.isnan(self.beyond)
-            else (here + self.beyond) / 2
+        ends, failed = [interval(space, *x, peak) for x in pairs], sides
+        for turn in range(_TESTS):
+            crew = workers.during(*(1 - 0.25 * 0.4**x for x in (turn, turn + 1)))
+            # One side's new points move the other's end, and may lie outside any interval.
+            tried = [(x, max(x.way * ends[x.unknown][x.way > 0], x.place(top))) for x in sides]
+            every = known + [x for side in sides for x in side.climbs]
+            found = self._witnesses(crew.during(0, 0.6), f"test{turn}", tried, failed, every, peak)
+            if not (failed := [side for side, _ in found]):
+                break
+            going = [side for side, witness in found if side.reopen(witness)]
+            self._go_out(crew.during(0.6, 1), f"onward{turn}", going)
+            for side in failed:
+                i, new = side.unknown, interval(space, *pairs[side.unknown], peak)
+                ends[i] = min(ends[i][0], new[0]), max(ends[i][1], new[1])
+        return [self._profile(x, y, failed) for x, y in zip(pairs, ends, strict=True)]
+
+    def _search(
+        self, workers: Workers, phase: str, starts: list[tuple[int, Floats]]
+    ) -> list[Climb]:
+        plans = [self.ridge.plan(x, i, self.passes) for i, x in starts]
+        return climb_all(self.job, workers, phase, plans, self.particles, self.random)
+
+    def _go_out(self, workers: Workers, phase: str, going: list[Side]) -> None:
+        for turn in range(_ROUNDS):
+            if not going:
+                break
+            crew = workers.during(*(1 - 0.75**x for x in (turn, turn + 1)))
+            starts = [(x.unknown, x.next_start(self.ridge)) for x in going]
+            found = self._search(crew, f"{phase}-{turn}", starts)
+            going = [x for x, y in zip(going, found, strict=True) if x.take(y)]
+
+    def _fillers(self, below: Side, above: Side) -> Floats:
+        """Evenly along the curve, so that a steep side gets as many as a long flat one."""
+        path, scale = [*below.sound[::-1], above.path[0], *above.sound], self.ridge.scale
+        points, scores = np.array([x.end for x in path]), np.array([x.score for x in path])
+        across = np.diff(points[:, below.unknown])
+        down = np.diff(np.sqrt(scores.max() - scores + 1))
+        lengths = np.hypot(across / (across.sum() or 1), down / (abs(down).sum() + 1))
+        along = np.append(0, np.cumsum(lengths))
+        wanted = along[-1] * (np.arange(_FILLERS) + 0.5) / _FILLERS
+        between = [np.interp(wanted, along, x) for x in scale.from_free(points).T]
+        return scale.to_free(np.stack(between, axis=1))
+
+    def _witnesses(
+        self, workers: Workers, phase: str, ends: list[tuple[Side, float]], untested: list[Side],
+        known: list[Climb], peak: float,
+    ) -> list[tuple[Side, Climb]]:  # fmt: skip
+        """For each side that has one, a point at or past its end that is clearly above the cutoff.
+
+        An untested end gets a search of its own. Every known point is a lower bound on every
+        profile. A high score may be luck, so fresh filters decide.
+        """
+        level, ends = peak - CUTOFF + 0.1 + self.noise / 2, [x for x in ends if x[1] < math.inf]
+        new = [(side, end) for side, end in ends if side in untested]
+        starts = [(side.unknown, side.start_at(self.ridge, end)) for side, end in new]
+        found = self._search(workers.during(0, 0.7), phase, starts)
+        good, claims = [x for x in known + found if x.score > level], []
+        for side, end in ends:
+            if outside := [x for x in good if side.place(x) >= end]:
+                picks = [max(outside, key=lambda x: x.score), max(outside, key=side.place)]
+                picks += [x for x in found if x in outside]
+                claims += [(side, x) for x in dict.fromkeys(picks)]
+        points, crew = np.array([x.end for _, x in claims]), workers.during(0.7, 1)
+        logliks = replicated(
+            self.job, crew, f"{phase}-fresh", points, 2 * self.particles, 3, self.random
         )
-        trend = (goal - here) / ((here - self.place(before)) or 1)
-        start: Floats = last.end + min(trend, 2) * (not self.doubted) * (last.end - before.end)
-        start[self.unknown] = self.way * goal
-        return start
+        best: dict[Side, Climb] = {}
+        for (side, climb), row in zip(claims, logliks, strict=True):
+            if (score := log_mean_exp(row)[0]) > level:
+                best[side] = max(
+                    replace(climb, score=score), best.get(side, side.path[0]), key=side.place
+                )
+        return list(best.items())
 
-    def take(self, climb: Climb, noise: float) -> bool:
-        """Whether to go on."""
-        fall = self.path[0].score - climb.score
-        again, self.doubted = self.doubted, not fall < _ENOUGH + noise
-        if not fall < _TOO_FAR + 3 * noise:
-            self.beyond = self.place(climb) if again else self.beyond
-            return True
-        self.path.append(climb)
-        # On a parabola this would reach the middle of the falls that end the profile.
-        gone = self.place(climb) - self.place(self.path[0])
-        self.step = gone * float(np.clip(math.sqrt(5 / max(fall, 0.1)) - 1, 0.15, 1))
-        return not (again and self.doubted) and self.place(climb) < self.limit - 1e-9
-
-
-def profiles(
-    job: Job, workers: Workers, top: Climb, widths: Floats, sizes: Floats, particles: int,
-    noise: float, random: np.random.Generator,
-) -> list[Profile]:  # fmt: skip
-    """`sizes` are those of each search's passes, and `noise` that of one filter."""
-    space, sides = job.space, []
-    for i, way in ((i, way) for i in range(len(space)) for way in (-1, 1)):
-        limit = max(way * top.end[i], 0) + _AT_THE_BOUND if space.bounded[i] else math.inf
-        sides.append(_Side(i, way, [top], 2 * widths[i], limit))
-
-    def search(phase: str, starts: list[tuple[int, Floats]], *part: float) -> list[Climb]:
-        held = [(x, sizes * (np.arange(len(space)) != i)) for i, x in starts]
-        return climb_all(job, workers.during(*part), phase, held, particles, random)
-
-    going = sides
-    for turn in range(_ROUNDS):
-        part = (0.45 * (1 - 0.75**x) for x in (turn, turn + 1))
-        found = search(f"profile{turn}", [(x.unknown, x.next_start()) for x in going], *part)
-        if not (going := [x for x, y in zip(going, found, strict=True) if x.take(y, noise)]):
-            break
-    pairs = list(zip(sides[::2], sides[1::2], strict=True))
-    starts = [(i, x) for i, pair in enumerate(pairs) for x in _fillers(*pair)]
-    filled = search("profile", starts, 0.45, 1)
-    each = [
-        _profile(space, *pair, filled[i * _FILLERS : (i + 1) * _FILLERS])
-        for i, pair in enumerate(pairs)
-    ]
-    return widened(space, each, top.score - _CUTOFF + noise)
-
-
-def widened(space: Space, found: list[Profile], level: float) -> list[Profile]:
-    """A search can lose a ridge that another profile follows. Any point above `level` is inside
-    every interval, whichever profile found it."""
-    good = space.from_free(np.concatenate([x.points[x.logliks > level] for x in found]))
-    return [
-        replace(x, interval=(min([x.interval[0], *seen]), max([x.interval[1], *seen])))
-        for x, seen in zip(found, good.T.tolist(), strict=True)
-    ]
-
-
-def _fillers(below: _Side, above: _Side) -> Floats:
-    """Evenly along the curve, so that a steep side gets as many as a long flat one."""
-    path = below.path[:0:-1] + above.path
-    points, scores = np.array([x.end for x in path]), np.array([x.score for x in path])
-    across, down = np.diff(points[:, below.unknown]), np.diff(np.sqrt(scores.max() - scores + 1))
-    lengths = np.hypot(across / (across.sum() or 1), down / (abs(down).sum() + 1))
-    along = np.append(0, np.cumsum(lengths))
-    wanted = along[-1] * (np.arange(_FILLERS) + 0.5) / _FILLERS
-    return np.stack([np.interp(wanted, along, x) for x in points.T], axis=1)
-
-
-def _profile(space: Space, below: _Side, above: _Side, filled: list[Climb]) -> Profile:
-    i, found = below.unknown, [*below.path[1:], *above.path[1:], *filled]
-    found = sorted((x for x in found if x.score > -math.inf), key=above.place) or above.path
-    points, logliks = np.array([x.end for x in found]), np.array([x.score for x in found])
-    own = Space(space.unknowns[i : i + 1])
-
-    def natural(free: Floats) -> Floats:
-        return own.from_free(free[:, None])[:, 0]
-
-    ends = _adjusted(points[:, i], natural(points[:, i]), logliks)
-    for at, side in enumerate((below, above)):
-        if math.isinf(ends[at]) and side.path[-1].score < logliks.max() - _ENOUGH:
-            ends[at] = side.way * side.place(side.path[-1])
-        elif math.isinf(ends[at]) and not math.isnan(side.beyond):  # a cliff
-            ends[at] = side.way * side.beyond
-    low, high = np.where(np.isinf(ends), ends, natural(ends)).tolist()
-    return Profile(points, logliks, (low, high))
-
-
-def _adjusted(free: Floats, natural: Floats, logliks: Floats) -> Floats:
-    """The interval on the free scale. It is found on the scale where smoothing bends it least."""
-    scales = [free, natural, *([np.log(natural)] if natural.min() > 0 else [])]
-    fits = [(x, mcap(x, logliks)) for x in scales if len(np.unique(x)) >= FEWEST_POINTS]
-    if not fits:
-        return np.array([-math.inf, math.inf])
-    scale, best = min(fits, key=lambda x: np.var(np.interp(x[0], x[1].grid, x[1].smooth) - logliks))
-    from scipy.interpolate import PchipInterpolator
-
-    known, firsts = np.unique(scale, return_index=True)
-    back = PchipInterpolator(known, free[firsts])
-    return np.array([x if math.isinf(x) else float(back(x)) for x in (best.low, best.high)])
+    def _profile(
+        self, pair: tuple[Side, Side], ends: tuple[float, float], failed: list[Side]
+    ) -> Profile:
+        below, above = pair
+        found = below.climbs[::-1] + above.climbs or above.path
+        natural = self.job.space.from_free(np.outer(ends, np.ones(len(self.job.space))))
+        low, high = np.where(np.isinf(ends), ends, natural[:, below.unknown]).tolist()
+        return Profile(
+            np.array([x.end for x in found]), np.array([x.score for x in found]), (low, high),
+            (below in failed and low > -math.inf, above in failed and high < math.inf),
+        )  # fmt: skip

@@ -13,18 +13,31 @@ from kermack.inference.checkpoints import State
 from kermack.inference.filtering import log_mean_exp
 from kermack.inference.job import Job
 from kermack.inference.perturbed import perturbed_pass
+from kermack.inference.straight import Straight
 from kermack.inference.tasks import Steps, Workers
 from kermack.inference.trials import Work, filtered, new_seed
 from kermack.model.nodes import Floats
 
 _HOT, _WARM = 1.0, 0.1  # an exploring pass's random walk, on the free scale
 _SCORES = 3
-_OFF_THE_BOUND, _ON_THE_BOUND = 4.0, 27.0  # on the free scale
+_OFF_THE_BOUND, ON_THE_BOUND = 4.0, 27.0  # on the free scale
 _HALVINGS = 14
 _HOPELESS = 100  # in log-likelihood
 
 
 @dataclass(frozen=True)
+class Plan:
+    """A start on the free scale, and the sizes of the random walk, by pass and unknown.
+
+    `leaps` has a Cholesky factor for each pass: of a step before it, on the straight scale.
+    """
+
+    start: Floats
+    sizes: Floats
+    leaps: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Climb:
     """`means` and `logliks` are by pass. `score` is from plain filters at `end`."""
 
@@ -32,6 +45,10 @@ class Climb:
     logliks: Floats
     end: Floats
     score: float
+
+    @classmethod
+    def at(cls, point: Floats, score: float) -> Climb:
+        return cls(np.empty((0, len(point))), np.empty(0), point, score)
 
 
 def cooling(first: Floats, last: Floats, passes: int) -> Floats:
@@ -41,44 +58,67 @@ def cooling(first: Floats, last: Floats, passes: int) -> Floats:
 
 
 def climb_all(
-    job: Job, workers: Workers, phase: str, searches: Sequence[tuple[Floats, Floats]],
+    job: Job, workers: Workers, phase: str, plans: Sequence[Plan],
     particles: int, random: np.random.Generator,
 ) -> list[Climb]:  # fmt: skip
-    """Each search is a start on the free scale, and the sizes of its passes."""
     check_particles(job.problem.request.plan, particles * workers.threads)
-    tasks = [(*x, particles, new_seed(random)) for x in searches]
+    tasks = [(x, particles, new_seed(random)) for x in plans]
     return [
         Climb(x["means"], x["logliks"], x["end"], float(x["score"]))
         for x in workers.map(phase, _climb, job, tasks)
     ]
 
 
-def _climb(
-    job: Job, saved: State | None, start: Floats, sizes: Floats, particles: int, seed: int
-) -> Steps:
+def _climb(job: Job, saved: State | None, plan: Plan, particles: int, seed: int) -> Steps:
+    start, sizes, leaps, scale = plan.start, plan.sizes, plan.leaps, Straight(job.space)
     cloud = saved["cloud"] if saved else np.repeat(start[:, None], particles, axis=1)
     means, logliks = (list(saved[x]) if saved else [] for x in ("means", "logliks"))
     length = len(sizes) + _SCORES
+
+    def middle(points: Floats) -> Floats:
+        if leaps is None:
+            return np.asarray(points.mean(axis=0))
+        mean = scale.to_free(scale.from_free(points).mean(axis=0))
+        return np.where(sizes[0] > 0, mean, start)
+
+    def scored(point: Floats, batch: int, filters: int) -> Work[float]:
+        scores = []
+        for turn in range(filters):
+            own = [seed, len(sizes) + batch, turn + 1]
+            scores.append((yield from filtered(job, point, particles, own, len(sizes) / length)))
+        return log_mean_exp(np.array(scores))[0]
+
     for turn in range(len(means), len(sizes)):
+        if leaps is not None:
+            cloud = _leaped(scale, cloud, leaps[turn], np.random.default_rng([seed, turn, 3]))
         cloud, loglik = yield from perturbed_pass(
             job, cloud, sizes[turn], [seed, turn], turn / length
         )
-        means, logliks = [*means, cloud.mean(axis=1)], [*logliks, loglik]
+        means, logliks = [*means, middle(cloud.T)], [*logliks, loglik]
         yield (turn + 1) / length, {"cloud": cloud, "means": means, "logliks": logliks}
     # The last passes scatter about the maximum, so their average is nearer to it than any one.
-    end = np.mean(means[-max(1, len(means) // 4) :], axis=0) if means else start
-    scores = []
-    for turn in range(len(sizes), length):
-        scores.append((yield from filtered(job, end, particles, [seed, turn], turn / length)))
-    score = log_mean_exp(np.array(scores))[0]
+    end = middle(np.array(means[-max(1, len(means) // 4) :])) if means else start
+    score = yield from scored(end, 0, _SCORES)
+    # A start on the ridge may be better than where the search went. The first filter only screens.
+    if leaps is not None and means and (yield from scored(start, 1, 1)) > score:
+        unmoved = yield from scored(start, 2, _SCORES)
+        end, score = (start, unmoved) if unmoved > score else (end, score)
     yield 1, {"cloud": cloud, "means": means, "logliks": logliks, "end": end, "score": score}
+
+
+def _leaped(scale: Straight, cloud: Floats, root: Floats, random: np.random.Generator) -> Floats:
+    """A particle that would leave the ranges stays where it is."""
+    points = scale.from_free(cloud.T) + (root @ random.standard_normal(cloud.shape)).T
+    return np.where(
+        scale.allows(points) & root.any(axis=1, keepdims=True), scale.to_free(points).T, cloud
+    )
 
 
 def starting_points(job: Job, count: int, random: np.random.Generator) -> Floats:
     """The given start, and others spread over the ranges, on the free scale."""
     space = job.space
     free = space.to_free(np.vstack([space.start, space.scatter(random, count - 1)]))
-    stuck = space.bounded & (abs(free) > _ON_THE_BOUND)  # no walk would ever get away from there
+    stuck = space.bounded & (abs(free) > ON_THE_BOUND)  # no walk would ever get away from there
     return np.where(stuck, np.sign(free) * _OFF_THE_BOUND, free)
 
 
@@ -88,7 +128,7 @@ def explore(
 ) -> list[Climb]:  # fmt: skip
     ones = np.ones(len(job.space))
     sizes = cooling(_HOT * ones, _WARM * ones, passes)
-    searches = [(x, sizes) for x in starting_points(job, starts, random)]
+    searches = [Plan(x, sizes) for x in starting_points(job, starts, random)]
     return climb_all(job, workers, "explore", searches, particles, random)
 
 

@@ -34,6 +34,15 @@ class Straight:
         natural = self.space.from_free(free)
         return np.where(self._logged, np.log(np.maximum(natural, math.exp(-_FARTHEST))), natural)
 
+    def to_free(self, point: Floats) -> Floats:
+        """A point outside the ranges is moved to their bounds."""
+        return self.space.to_free(self.natural(point))
+
+    def allows(self, points: Floats) -> NDArray[np.bool_]:
+        low, high = np.array([(x.low, x.high) for x in self.space.unknowns]).T
+        natural = self.natural(points)
+        return np.asarray(((low <= natural) & (natural <= high)).all(axis=-1))
+
     def natural(self, point: Floats) -> Floats:
         return np.where(self._logged, np.exp(np.minimum(point, _FARTHEST)), point)
 
