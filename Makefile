@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := arviz,explore,dask,sbml
 
+# The tests already use every core, and idle BLAS threads spin.
+test verify: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test lint docs verify bench browser
 
 demo: .venv/.core

@@ -17,8 +17,10 @@ def shared():
 @pytest.fixture(scope="session", autouse=True)
 def _private_code_cache(tmp_path_factory):
     """Tests and their subprocesses neither read nor fill the user's cache of machine code."""
+    own = tmp_path_factory.getbasetemp()
+    of_this_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("KERMACK_CACHE", str(tmp_path_factory.mktemp("kernels")))
+        patch.setenv("KERMACK_CACHE", str(of_this_run / "kernels"))
         yield
 
 

@@ -11,7 +11,7 @@ from kermack.engines.compiled import compile_method
 from kermack.lanes import compiler
 
 CASES = [("sir", "exact"), ("sir", "tau"), ("seir", "binomial"), ("logistic-sars", "milstein")]
-CASES += [("lattice", "exact"), ("lattice", "langevin")]
+CASES += [("lattice", "exact"), ("lattice", "binomial")]
 
 
 @pytest.mark.parametrize(("model", "method"), CASES)

@@ -106,6 +106,12 @@ ARRIVALS = km.Model(
 WEEKS = pd.DataFrame({"date": pd.date_range("2023-09-09", periods=12, freq="7D"), "value": 70})
 
 
+def test_the_command_takes_a_scheduler(client):
+    line = [sys.executable, "-m", "kermack", "simulate", "sir", "-n", "40", "--seed", "1", "--json"]
+    remote = subprocess.check_output([*line, "--scheduler", client.scheduler.address])
+    assert remote == subprocess.check_output(line)
+
+
 def test_filters_equal_the_local_ones(client):
     options = {"particles": 500, "replicates": 3, "seed": laws.SEED}
     remote, local = (km.likelihood(ARRIVALS, WEEKS, client=x, **options) for x in (client, None))

@@ -17,7 +17,7 @@ def roles(transitions, **keys):
         transitions=dict(zip("abcdefgh", transitions.split(";"), strict=False)),
         **keys,
     )
-    return tuple(map(" ".join, astuple(infection_of(network_of(model)))))
+    return tuple(map(" ".join, astuple(infection_of(network_of(model)))[:4]))
 
 
 @pytest.mark.parametrize(

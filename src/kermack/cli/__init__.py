@@ -77,4 +77,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    if not any(word.startswith("--scheduler") for word in sys.argv):
+        # xarray imports Dask wherever it is installed, which would add half a second to a command.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     sys.exit(run(sys.argv[1:]))
