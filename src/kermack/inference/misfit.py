@@ -13,18 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.engines.observing import argument_outputs
 from kermack.ensemble.progress import Report
-from kermack.ensemble.running import run
 from kermack.ensemble.threads import thread_count
 from kermack.errors import SimulationError
 from kermack.inference.implied import with_observations
-from kermack.inference.paths import Paths, _over_periods, expected
+from kermack.inference.paths import Paths, expected
 from kermack.inference.problem import pose
-from kermack.inference.schedule import Reports, column_names
+from kermack.inference.schedule import column_names
 from kermack.model import Model
-from kermack.model.nodes import Array, Floats, Uses
-from kermack.model.numeric import evaluate
+from kermack.model.nodes import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,31 +48,17 @@ class Misfit:
     error: float
 
 
-class _EachRun(Paths):
-    def reports(self, report: Report) -> dict[Reports, Floats]:
-        """Each stream's expected reports, as runs by stages by sites."""
-        blocks = run(self._request, self.threads, report)
-        changing = dict(zip(self._recorded, blocks, strict=True))
-        return {x: self._of(x, changing) for x in self.problem.schedule.streams}
-
-    def _of(self, stream: Reports, changing: dict[Array, Floats]) -> Floats:
-        counts = (x for x in changing if x.kind == Uses.COUNTS and stream.spans_stages)
-        values = {**self.problem.request.values, **changing}
-        values |= {x: _over_periods(changing[x], stream) for x in counts}
-        times, outputs = self.problem.schedule.times, argument_outputs(stream.observation)
-        means = expected(stream, *(evaluate(x.node, values, times) for x in outputs))
-        return np.broadcast_to(means, (self.replicates, *stream.values.shape))
-
-
 def misfit(
     model: Model, data: pd.DataFrame, *, replicates: int, seed: int, report: Report, **options: Any
 ) -> Misfit:
     """`options` are those of `pose`. Data are matched to the model as in least squares."""
     problem = pose(with_observations(model, data, options.get("scenario")), data, **options)
     with np.errstate(all="ignore"):
-        streams = _EachRun(problem, replicates, seed, thread_count(None)).reports(report)
+        paths = Paths(problem, replicates, seed, thread_count(None))
+        solved = paths.solve(problem.request.values, report)
         found, kept = {}, np.ones(replicates, bool)
-        for stream, means in streams.items():
+        for stream in problem.schedule.streams:
+            means = expected(stream, *paths.each_run(stream, solved))
             for site, name in enumerate(column_names(stream.observation)):
                 if (seen := ~np.isnan(stream.values[:, site])).any():
                     observed, own = stream.values[seen, site], means[:, seen, site]

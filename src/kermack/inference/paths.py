@@ -13,6 +13,7 @@ import numpy as np
 from kermack.engines.observing import argument_outputs, invalid_arguments, weigher
 from kermack.engines.plan import Output
 from kermack.ensemble.memory import check_memory
+from kermack.ensemble.progress import Report
 from kermack.ensemble.recording import Recorded
 from kermack.ensemble.request import Request
 from kermack.ensemble.running import run
@@ -63,21 +64,27 @@ class Paths:
             seed=self.seed,
         )
 
-    def solve(self, values: Mapping[Array, Floats]) -> dict[Array, Floats]:
+    def solve(
+        self, values: Mapping[Array, Floats], report: Report = lambda _: None
+    ) -> dict[Array, Floats]:
         """The values, with those that change as replicates by stages by elements."""
-        blocks = run(replace(self._request, values=values), self.threads, lambda _: None)
+        blocks = run(replace(self._request, values=values), self.threads, report)
         return {**values, **dict(zip(self._recorded, blocks, strict=True))}
 
+    def each_run(self, stream: Reports, solved: Mapping[Array, Floats]) -> list[Floats]:
+        """The arguments of a stream's distribution, as replicates by stages by sites."""
+        counts = (x for x in self._recorded if x.kind == Uses.COUNTS and stream.spans_stages)
+        values = {**solved, **{x: _over_periods(solved[x], stream) for x in counts}}
+        times, shape = self.problem.schedule.times, (self.replicates, *stream.values.shape)
+        return [
+            np.broadcast_to(evaluate(x.node, values, times), shape)
+            for x in argument_outputs(stream.observation)
+        ]
+
     def arguments(self, solved: Mapping[Array, Floats]) -> Arguments:
-        times, found = self.problem.schedule.times, {}
+        found = {}
         for stream in self.problem.schedule.streams:
-            counts = (x for x in self._recorded if x.kind == Uses.COUNTS and stream.spans_stages)
-            values = {**solved, **{x: _over_periods(solved[x], stream) for x in counts}}
-            shape = self.replicates, *stream.values.shape
-            first, *others = (
-                np.broadcast_to(evaluate(x.node, values, times), shape)
-                for x in argument_outputs(stream.observation)
-            )
+            first, *others = self.each_run(stream, solved)
             if stream.observation.family == "lognormal":  # a path that died out has no log
                 first = np.logaddexp.reduce(first, keepdims=True) - math.log(self.replicates)
             found[stream] = [np.ascontiguousarray(x.mean(axis=0)) for x in (first, *others)]
