@@ -14,6 +14,7 @@ from kermack.model.nodes import Floats
 
 _SINGULAR = 1e-9
 _ASIDE = 0.01  # in the box
+_MOST_HALVINGS = 30
 _PROPOSALS, _DRAWS, _WIDER = 100, 500, 1.2
 
 
@@ -40,8 +41,24 @@ def information(surface: Surface, point: Floats) -> Floats:
                 found = nearby
     if not (surface.job.squares or surface.rough or ridge):
         found = _second_differences(surface, point, found)
+    elif not (surface.job.squares or ridge or surface.kind == "ensemble-mean"):
+        found = _rescaled(surface, point, found)
     pressed = np.minimum(point - low, high - point) < 1e-9
     return np.asarray(found + np.diag(np.where(pressed, gradient**2 / 2, 0)))
+
+
+def _rescaled(surface: Surface, point: Floats, guess: Floats) -> Floats:
+    """Data that fit better than chance allows have small scores, which understate the curvature.
+    It shows as a steep fall within one standard error, in every direction."""
+    space, height = surface.job.space, surface(point)[0]
+    for turn in range(_MOST_HALVINGS):
+        sizes, axes = np.linalg.eigh(covariance(space, guess))
+        steps = (axes * np.sqrt(abs(sizes))).T
+        fall = height - max(surface(np.clip(point + x, *space.box))[0] for x in (*steps, *-steps))
+        if not fall > 2:
+            return guess * max(1, 2 * fall) if turn else guess
+        guess = 4 * guess
+    return guess
 
 
 def _second_differences(surface: Surface, point: Floats, guess: Floats) -> Floats:

@@ -163,5 +163,6 @@ def advance(problem: Problem, records: Floats, until: float, seed: list[int], th
     request = replace(
         problem.request, times=np.array([until]), replicates=len(records), variables=(),
         seed=int(np.random.default_rng(seed).integers(2**63)),
+        settings=replace(problem.request.settings, direct=True),
     )  # fmt: skip
     run(request, threads, lambda _: None, records)
