@@ -94,7 +94,8 @@ def command(
     from kermack.model import load
     from kermack.plots.fit_report import report_page
 
-    loaded, table = load(model), reading.read(data)
+    loaded = load(model)
+    table = reading.read(data, loaded)
     if output:
         output = output.expanduser()
         check_destination(output)

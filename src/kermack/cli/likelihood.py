@@ -67,8 +67,9 @@ def command(
     given: dict[str, Any] = {
         "particles": particles, "replicates": replicates, "max_events": max_events,
     }  # fmt: skip
+    loaded = km.load(model)
     result = km.likelihood(
-        km.load(model), reading.read(data), seed=seed, parameters=assignments(changes),
+        loaded, reading.read(data, loaded), seed=seed, parameters=assignments(changes),
         method=method, scenario=scenario, until=until, period=period, dt=dt, tolerance=tolerance,
         algorithm=algorithm, threads=threads,
         client=scheduler,

@@ -20,6 +20,7 @@ from kermack.errors import DataError, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from kermack.model import Model
     from kermack.tables.cases import Cases
 
 Text = str | None
@@ -85,9 +86,14 @@ class Reading:
             given["sheet"] = int(self.sheet)
         return given
 
-    def read(self, path: Path) -> pd.DataFrame:
+    def read(self, path: Path, model: Model | None = None) -> pd.DataFrame:
         """`read_cases`, with advice worded for the command line."""
-        return self.understand(path).frame
+        cases = self.understand(path)
+        if model is not None:
+            from kermack.inference.matching import check_clock
+
+            check_clock(model, cases)
+        return cases.frame
 
     def understand(self, path: Path) -> Cases:
         from kermack.tables.cases import understand

@@ -23,13 +23,13 @@ from kermack.inference.checkpoints import open_checkpoint
 from kermack.inference.encoding import as_json
 from kermack.inference.exact import obstacle
 from kermack.inference.job import Job
+from kermack.inference.matching import cases_for
 from kermack.inference.result import Fit
 from kermack.inference.tasks import Workers
 from kermack.model import Model, as_model, network_of
 from kermack.model.fields import as_list, as_table, as_text
 from kermack.model.network import Network
 from kermack.model.overrides import by_label, plain
-from kermack.tables import read_cases
 
 
 def fit(
@@ -79,7 +79,7 @@ def fit(
     if parameters is not None:
         given["parameters"] = _labeled(network_of(model, scenario), parameters)
     stated = as_json({key: value for key, value in given.items() if value is not None})
-    job = Job(model, read_cases(data), "", stated)
+    job = Job(model, cases_for(model, data), "", stated)
     algorithm = _default_algorithm(job) if algorithm is None else algorithm
     job = replace(job, algorithm=algorithm, options=stated | own_options(algorithm, options))
     _ = job.space  # faults and notices in the call come now, and only once

@@ -19,6 +19,7 @@ from kermack.ensemble.running import run
 from kermack.ensemble.threads import thread_count
 from kermack.errors import KermackWarning, ModelError, listing, warn
 from kermack.inference.history import data_notes, history_of, zero_notes
+from kermack.inference.months import months_in, months_later
 from kermack.inference.onward import carried_over, scenario_notes
 from kermack.inference.outlook import LEVELS, Forecast, quantiles_of
 from kermack.inference.present import Basis, Source, basis_of, follow
@@ -27,6 +28,7 @@ from kermack.model import network_of
 from kermack.model.fields import as_constant, as_expression, as_list, as_positive, shown
 from kermack.model.nodes import Floats
 from kermack.model.overrides import plain
+from kermack.model.timing import SECONDS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -148,7 +150,7 @@ def _recorded(basis: Basis, record: Any) -> tuple[list[str], float]:
 
 
 def _times(basis: Basis, horizon: Any, step: float, count: int) -> Floats:
-    time, span = basis.job.problem.network.spec.time, 4 * step
+    time, span = basis.job.problem.network.spec.time, None
     if horizon is not None:
         dated = isinstance(getattr(as_expression(horizon, "horizon"), "value", 0), datetime.date)
         span = (
@@ -161,8 +163,15 @@ def _times(basis: Basis, horizon: Any, step: float, count: int) -> Floats:
                 f"horizon is {horizon}, which is not after the origin at "
                 f"{time.describe(basis.origin)}."
             )
-    reports = max(1, math.ceil(min(span / step, 1e300) - 1e-3))
+    schedule = basis.job.problem.schedule
+    known = np.union1d(schedule.times[schedule.observed], basis.origin)
+    if months := months_in(step, known, time):
+        step = months * SECONDS["month"] / time.seconds
+    slack = 0.15 / months if months else 1e-3  # months stray some days from their mean
+    reports = 4 if span is None else max(1, math.ceil(min(span / step, 1e300) - slack))
     check_memory(basis.job.problem.request.plan, 1, count, reports)
+    if months:
+        return months_later(known, months * np.arange(1, reports + 1)[:, None], time)[:, -1]
     return basis.origin + step * np.arange(1.0, reports + 1)
 
 
@@ -185,7 +194,8 @@ def _request(
             old.model, method=old.method.name, times=times, replicates=count, seed=seed,
             scenario=scenario, record=names, **same,
         )  # fmt: skip
-    return replace(request, dt=np.minimum(request.dt, old.dt))
+    settings = replace(request.settings, direct=True)  # an ODE is solved once for each draw
+    return replace(request, dt=np.minimum(request.dt, old.dt), settings=settings)
 
 
 def _side_by_side(runs: list[xr.Dataset], names: list[str | None]) -> xr.Dataset:

@@ -18,6 +18,7 @@ from kermack.inference import tracking
 from kermack.inference.exact import observed_counts, obstacle
 from kermack.inference.job import Job
 from kermack.inference.learning import uncertain
+from kermack.inference.matching import cases_for
 from kermack.inference.perturbed import roles
 from kermack.inference.result import Fit
 from kermack.inference.schedule import row_times
@@ -28,7 +29,6 @@ from kermack.model import Model, as_model, network_of
 from kermack.model.fields import as_constant, as_list, as_table, as_text
 from kermack.model.nodes import Floats
 from kermack.model.overrides import plain
-from kermack.tables import read_cases
 
 Source: TypeAlias = "Fit | Model | str | os.PathLike[str]"
 
@@ -69,7 +69,7 @@ def basis_of(source: Source, data: Any, origin: Any, options: Mapping[str, Any])
     model = as_model(source)
     if data is None:
         raise DataError(f"{model.name} is a model, so it needs data. Give them, or give a fit.")
-    job, now = _up_to(Job(model, read_cases(data), "", given), origin)
+    job, now = _up_to(Job(model, cases_for(model, data), "", given), origin)
     _check_scale(job)
     parameters = as_table(given.get("parameters", {}), "parameters")
     names = [as_text(x, "estimate") for x in as_list(plain(given.get("estimate", [])))]
@@ -123,7 +123,7 @@ def _fitted(fit: Fit, data: Any, origin: Any) -> Basis:
     if network_of(fit.model).spec.time.lookback:  # its initial values belong to the fit's start
         job = replace(job, model=own.problem.request.model, data=own.problem.table)
     if data is not None:
-        job = replace(job, data=read_cases(data))
+        job = replace(job, data=cases_for(fit.model, data))
         origin = job.data.index[-1] if origin is None else origin
     with warnings.catch_warnings():
         if data is None:

@@ -13,6 +13,7 @@ from kermack.engines.observing import argument_outputs
 from kermack.engines.plan import Output, Plan
 from kermack.ensemble.request import Request, prepare
 from kermack.inference.lookback import looking_back
+from kermack.inference.matching import cases_for
 from kermack.inference.schedule import Reports, Schedule, schedule
 from kermack.model import Model, network_of
 from kermack.model.fields import as_constant, as_positive
@@ -20,7 +21,6 @@ from kermack.model.network import Network
 from kermack.model.nodes import Array, Floats, Node, Read, Uses, arrays_in, read
 from kermack.model.rewrite import rewrite
 from kermack.model.starting import check_coverage, series_in, starting_values
-from kermack.tables import read_cases
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def pose(
     model: Model, data: Any, *, until: Any = None, period: Any = None, **options: Any
 ) -> Problem:
     """`options` are those of simulate: method, dt, parameters, scenario, tolerance, max_events."""
-    network, table = network_of(model, options.get("scenario")), read_cases(data)
+    network, table = network_of(model, options.get("scenario")), cases_for(model, data)
     time = network.spec.time
     last = time.last_of_data if until is None else as_constant(until, "until", time)
     length = None if period is None else as_positive(period, "period")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from kermack.engines.families import FAMILIES
 from kermack.errors import DataError, ModelError, listing, warn
+from kermack.inference.months import months_in, months_later
 from kermack.model.network import Network, Observation
 from kermack.model.nodes import Floats, Uses
 from kermack.model.syntax import Span
@@ -156,8 +157,11 @@ def _period_starts(
     starts = times - length
     if math.isnan(length):
         return starts
-    rows = np.append(-math.inf, times[:-1])
-    starts = np.where(abs(times - rows - length) <= _UNEVEN * length, rows, starts)
+    if months := months_in(length, times[present], time):
+        starts[present] = months_later(times[present], -months, time)
+    else:
+        rows = np.append(-math.inf, times[:-1])
+        starts = np.where(abs(times - rows - length) <= _UNEVEN * length, rows, starts)
     starts = np.where(abs(starts - time.start) <= _ROUNDED * length, time.start, starts)
     ends = times[present]
     if len(early := np.flatnonzero(starts[present][1:] < ends[:-1] - _ROUNDED * length)):

@@ -1,0 +1,61 @@
+"""Reads case data with what the model says of them: its strata and its clock."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from typing import TYPE_CHECKING, Any
+
+from kermack.errors import DataError, warn
+from kermack.model import Model, network_of
+from kermack.model.timing import SECONDS
+from kermack.tables.cases import Cases, understand
+from kermack.tables.cases.headings import unit_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NUMBERED = ("time", "day", "week", "month")
+_OPTION = re.compile(r"\bthe option\b|\b[a-z_]+ = ")
+
+
+def cases_for(model: Model, data: Any) -> pd.DataFrame:
+    """As `read_cases` gives them. A long table is split by the observations' own dimensions."""
+    try:
+        cases = understand(data)
+    except DataError as error:
+        if (by_strata := _by_strata(model, data)) is None:
+            where = " Such options go to km.read_cases, whose result can be the data."
+            raise DataError(str(error) + where * bool(_OPTION.search(str(error)))) from None
+        cases = by_strata
+    check_clock(model, cases)
+    return cases.frame
+
+
+def _by_strata(model: Model, data: Any) -> Cases | None:
+    shapes = {tuple(y.name for y in x.head.axes) for x in network_of(model).spec.observe.values()}
+    if len(shapes) == 1 and (dimensions := shapes.pop()):
+        with contextlib.suppress(DataError):
+            return understand(data, by=list(dimensions))
+    return None
+
+
+def check_clock(model: Model, cases: Cases) -> None:
+    """Numbered times are taken as the model's own, whatever their column is called."""
+    time = network_of(model).spec.time
+    if cases.frame.index.dtype.kind == "M":
+        numbered = [x for x in (*cases.unused, *cases.frame.columns) if unit_of(x) in _NUMBERED]
+        if time.origin is None and numbered:
+            raise DataError(
+                "data: a date needs a calendar. Give the model one with time = { start = "
+                f"2020-03-01 }}, or take the times from '{numbered[0]}' with the option time of "
+                "km.read_cases, which is --time in a command."
+            )
+    elif len(cases.time_columns) == 1:
+        theirs, ours = unit_of(cases.time_columns[0]), time.unit.lower().removesuffix("s")
+        if theirs in SECONDS and ours in SECONDS and theirs != ours:
+            warn(
+                f"The data's times are in the column '{cases.time_columns[0]}', but the model "
+                f"counts {ours}s, so they were read as {ours}s. If they are {theirs}s, convert "
+                "them, or change the model's unit and rates. If not, name the column 'time'."
+            )
