@@ -31,7 +31,7 @@ def outbreak_chance(invasion: Invasion) -> float:
     }
     if reason := next((text for text, found in obstacles.items() if found), None):
         raise invasion.undefined(reason, _WHAT)
-    slopes = invasion.linearized(invasion.returned)
+    slopes = invasion.linearized(invasion.returned, _WHAT)
     if invasion.radius(slopes) <= 1 + 1e-12:
         return 0.0
     return float(-np.expm1(first.round() @ np.log(_extinction(invasion, slopes)))) + 0.0

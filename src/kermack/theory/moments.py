@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 MOST_ELEMENTS = 400
 _MOST_NUMBERS = 10**8
 _MOST_STEPS = 20_000  # between two outputs
+_MOST_TO_START = 150  # steps in which next to no time passes
 _MOST_FOR_IMPLICIT = 24  # an implicit solver factors a matrix with size^4 entries
 
 
@@ -155,15 +156,30 @@ def _steps(state: State, start: float, end: float, varies: bool) -> Iterator[Any
         change = change + change.T + field.diffusion(mean, rates, now)
         return np.append(field.stoichiometry @ rates, change)
 
-    scale = max(abs(state.mean).max(), _judged(field, terms, start, state.mean).max(initial=0)) or 1
+    fastest = _judged(field, terms, start, state.mean).max(initial=0)
+    scale = max(abs(state.mean).max(), fastest) or 1
     unit = 1 if field.counts else min(scale, 1)
     floors = np.repeat([1e-14 * unit, max(1e-12 * unit**2, 1e-15 * scale * unit)], [size, size**2])
-    solver = (LSODA if size <= _MOST_FOR_IMPLICIT else DOP853)(
-        slopes, start, np.append(state.mean, state.covariance), end, atol=floors,
-        rtol=1e-9 if field.nonlinearity else 1e-12,
-        max_step=(end - start) / PARTS if varies else math.inf,
-    )  # fmt: skip
+
+    def begun(kind: Any) -> Any:
+        return kind(
+            slopes, start, np.append(state.mean, state.covariance), end, atol=floors,
+            rtol=1e-9 if field.nonlinearity else 1e-12,
+            max_step=(end - start) / PARTS if varies else math.inf,
+        )  # fmt: skip
+
+    solver, steps = begun(LSODA if size <= _MOST_FOR_IMPLICIT else DOP853), 0
+    instant = 1e-8 * min(end - start, scale / fastest if fastest > 0 else math.inf)
     while solver.status == "running":
+        # As an empty stratum fills, the slopes of its I / N go as 1 / t, and LSODA can stall.
+        if (steps := steps + 1) > _MOST_TO_START and solver.t - start < instant:
+            if isinstance(solver, DOP853):
+                raise SimulationError(
+                    f"{field.network.spec.source}: the moments cannot be followed from "
+                    f"{field.network.spec.time.describe(start)}. A rate may divide by a stratum "
+                    "that is empty then. Put people in it, or measure the runs of simulate."
+                )
+            solver, steps = begun(DOP853), 0
         before = solver.t
         with np.errstate(all="ignore"):
             failed = solver.step()

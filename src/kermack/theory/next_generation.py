@@ -14,7 +14,8 @@ from kermack.errors import ModelError
 from kermack.model.infection import Infection
 from kermack.model.nodes import Array, Floats
 from kermack.theory.disease_free import cases_returned, state_without_imports
-from kermack.theory.gradients import Gradients, gradients
+from kermack.theory.empty_strata import Vacancies
+from kermack.theory.gradients import Gradients
 from kermack.theory.spectral_radius import MOST_DENSE, product_size, spectral_radius
 from kermack.theory.vector_field import TRACE, VectorField
 
@@ -54,6 +55,11 @@ class Invasion:
         return self.effects.maximum(0).multiply(new).tocsr()
 
     @cached_property
+    def _vacancies(self) -> Vacancies:
+        transmits = self.rates_named(self.infection.transmissions)
+        return Vacancies(self.field, self.infected, transmits, self.effects)
+
+    @cached_property
     def returned(self) -> Floats:
         """The initial state, with its cases returned to the susceptible."""
         field = self.field
@@ -86,10 +92,21 @@ class Invasion:
     def undefined(self, reason: str, what: str = "R0") -> ModelError:
         return ModelError(f"{self.field.network.spec.source}: {what} is not defined: {reason}")
 
-    def linearized(self, state: Floats) -> Gradients:
+    def linearized(self, state: Floats, what: str = "R0") -> Gradients:
         """At a state with no one infected, and at the start time."""
         now, ones = self.field.network.spec.time.start, np.ones(self.infected.sum())
-        found, near = (gradients(self.field, self.arrays, state, now, x) for x in (TRACE, 1e-70))
+        vacancies, kept = self._vacancies, ones > 0
+        if vacancies.jumps(state, now):
+            kept = vacancies.reachable(state, now, ~kept)
+            if vacancies.jumps(state, now, kept):
+                raise self.undefined(
+                    "transmission does not vanish with the infected, as when a case can enter an "
+                    "empty stratum and make its I / N equal 1. Put people in it, or simulate.",
+                    what,
+                )
+        found, near = (
+            vacancies.gradients(self.arrays, state, now, kept, x) for x in (TRACE, 1e-70)
+        )
         a, b = (abs(self.effects) @ abs(x.along(ones)) for x in (found, near))
         if not (np.isfinite(a).all() and np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.median(a))):
             raise self.undefined(
@@ -138,7 +155,11 @@ class Invasion:
         field, infected = self.field, self.infected
         clear = np.where(infected, 0, states)
         cases = np.maximum(states[:, infected], 0)
-        cases = np.maximum(cases, 1e-9 * cases.max(axis=1, keepdims=True))
+        vacancies, kept = self._vacancies, np.ones(cases.shape, bool)
+        if (jumps := vacancies.jumps(clear, times)).any():
+            kept[jumps] = vacancies.reachable(clear, times, cases > 0)[jumps]
+            jumps = vacancies.jumps(clear, times, kept)
+        cases = np.maximum(cases, 1e-9 * cases.max(axis=1, keepdims=True) * kept)
         present = clear.copy()
         present[:, infected] = cases
         caused = field.rates(present, times) - field.rates(clear, times)
@@ -150,15 +171,16 @@ class Invasion:
             changes = field.rate_changes(clear, np.eye(field.size)[infected], times[:, None])
             scales = shares((cases[:, None] @ changes)[:, 0], caused)
             gains, losses = self.matrices(changes * scales[:, None])
-            good = np.asarray(np.isfinite(gains + losses).all(axis=(1, 2)))
+            gains = gains * kept[:, None]
+            good = np.asarray(np.isfinite(gains + losses).all(axis=(1, 2))) & ~jumps
             good[good] = np.linalg.slogdet(losses[good])[0] > 0
             found = np.full(len(states), np.nan)
             generations = gains[good] @ np.linalg.inv(losses[good])
             found[good] = abs(np.linalg.eigvals(generations)).max(axis=1)
             return found
-        radii = []
-        for state, time, own, actual in zip(clear, times, cases, caused, strict=True):
-            slopes = gradients(field, self.arrays, state, time)
-            direct = slopes.direct.multiply(shares(slopes.along(own), actual)[:, None]).tocsr()
-            radii.append(self.radius(Gradients(direct, slopes.expansion)))
-        return np.array(radii)
+        radii = np.full(len(states), np.nan)
+        for at in np.flatnonzero(~jumps):
+            slopes = vacancies.gradients(self.arrays, clear[at], times[at], kept[at], TRACE)
+            direct = slopes.direct.multiply(shares(slopes.along(cases[at]), caused[at])[:, None])
+            radii[at] = self.radius(Gradients(direct.tocsr(), slopes.expansion))
+        return radii

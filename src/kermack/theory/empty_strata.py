@@ -1,0 +1,73 @@
+"""Strata with no one in them. Where N counts the infected, a mere trace of a case in such a
+stratum makes I / N jump from 0 to 1, so derivatives must be taken with no trace there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.model.nodes import Array, Floats
+from kermack.theory.gradients import Gradients, gradients
+from kermack.theory.vector_field import TRACE, VectorField
+
+Flags = NDArray[np.bool_]
+
+_JUMP = TRACE**0.2  # a rate that a trace raises by more does not vanish with the infected
+
+
+@dataclass(frozen=True, eq=False)
+class Vacancies:
+    """States have no one infected, and their leading axes carry through."""
+
+    field: VectorField
+    infected: Flags  # by element
+    transmits: Flags  # by rate
+    effects: Any  # of each rate on each infected element
+
+    def jumps(self, states: Floats, times: Any, traced: Flags | bool = True) -> Flags:
+        """Whether transmission jumps once the `traced` infected elements hold anything."""
+        rises = self._rises(states, times, traced)[..., self.transmits]
+        return np.asarray((rises > _JUMP).any(axis=-1))
+
+    def reachable(self, states: Floats, times: Any, held: Flags) -> Flags:
+        """The infected elements that are `held`, or that a new case can come to be in."""
+        gains = self.effects.maximum(0)
+        firing = (self._rises(states, times, True) > 0) & self.transmits
+        held = held | ((gains @ firing.T).T > 0)
+        while True:
+            firing = self._rises(states, times, held) > 0
+            found: Flags = held | ((gains @ firing.T).T > 0)
+            if (found == held).all():
+                return found
+            held = found
+
+    def gradients(
+        self, arrays: tuple[Array, ...], state: Floats, time: float, kept: Flags, trace: float
+    ) -> Gradients:
+        """Only the `kept` elements transmit. The others still recover, so that V has an inverse."""
+        from scipy import sparse
+
+        usual = gradients(self.field, arrays, state, time, trace)
+        if kept.all():
+            return usual
+        own = gradients(self.field, arrays, self._with(state, np.where(kept, trace, 0.0)), time, 0)
+        rows = self.transmits[:, None]
+        return Gradients(
+            sparse.hstack([usual.direct.multiply(~rows), own.direct.multiply(rows)], format="csr"),
+            sparse.vstack([usual.expansion, own.expansion.multiply(kept)], format="csr"),
+        )
+
+    def _with(self, states: Floats, cases: Floats) -> Floats:
+        states = states.copy()
+        states[..., self.infected] += cases
+        return states
+
+    def _rises(self, states: Floats, times: Any, traced: Flags | bool) -> Floats:
+        rates = self.field.rates
+        with np.errstate(invalid="ignore"):
+            return rates(self._with(states, np.where(traced, TRACE, 0.0)), times) - rates(
+                states, times
+            )
