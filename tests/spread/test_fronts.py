@@ -68,7 +68,7 @@ def test_fronts_that_died_or_stalled_are_left_out():
     for run, reach in {1: 18, 2: 16, 3: 15, 4: 3}.items():
         arrival[run, reach + 1 :] = np.nan
         active[run, reach] = run != 3
-    runs = Outcomes(arrival, arrival, active, active)
+    runs = Outcomes(arrival, arrival, active, active, active)
     course = Course((1, 21), "right", np.arange(1, 21))
     assert course.lasting(runs).tolist() == [True, True, True, False, False]
     assert pace_of(course.passages(runs)[:3]).distances == (4, 16)
@@ -105,3 +105,17 @@ def test_the_test_is_students_on_the_two_halves():
     passages = np.random.default_rng(SEED).exponential(size=(8, 40)).cumsum(axis=1)
     early, late = np.diff(passages[:, [9, 24, 39]]).T
     assert pace_of(passages).p_value == pytest.approx(stats.ttest_rel(early, late).pvalue)
+
+
+@pytest.mark.parametrize("cases", [0, 10])
+def test_a_second_focus_is_not_taken_for_a_fast_front_in_silence(cases):
+    seeding = {"at": 5, "move": f"S[cell] -> I[cell] @ where(column[cell] == 18, {cases}, 0)"}
+    notes = km.spread(lattice(1, 20, events=[seeding]), method="ode", until=30).notes
+    assert any("ahead of the front" in x for x in notes) == bool(cases)
+
+
+@pytest.mark.parametrize("every", [1, 15])
+def test_outputs_too_far_apart_to_time_arrivals_get_a_note(every):
+    options = {"parameters": {"N": 1000}, "replicates": 5, "until": 45, "seed": SEED}
+    notes = km.spread(lattice(1, 60), every=every, **options).notes
+    assert any("Lower every" in x for x in notes) == (every > 1)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kermack.model.nodes import Floats, Integers
 
 _FALLEN = 0.75  # a random curve has peaked once it ends this far below its top
+_OVERSHOT = 10  # times the threshold
 
 
 def arrival_times(times: Floats, cases: Floats, threshold: float, *, counts: bool) -> Floats:
@@ -25,6 +27,12 @@ def arrival_times(times: Floats, cases: Floats, threshold: float, *, counts: boo
             )
     found = times[before] + np.where(after > 0, share, 0) * (times[after] - times[before])
     return np.where(high >= threshold, found, np.nan)
+
+
+def overshot(cases: Floats, threshold: float) -> NDArray[np.bool_]:
+    """Whether the first output past the threshold is too far past it to interpolate."""
+    after = (cases >= threshold).argmax(axis=1)
+    return np.asarray((after > 0) & (_pick(cases, after) > _OVERSHOT * threshold))
 
 
 def peak_times(times: Floats, infected: Floats, *, smooth: bool) -> Floats:

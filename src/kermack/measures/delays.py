@@ -22,6 +22,7 @@ class Outcomes:
     peak: Floats
     major: Flags
     active: Flags  # still infected at the end
+    abrupt: Flags  # cases rose so far past the threshold in one output that arrival is a guess
 
 
 def summary(runs: Outcomes, ode: Outcomes, origin: int, *, random: bool) -> dict[str, Floats]:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FEWEST_TO_TEST = 5
+_LEAP = 3  # lines
 _UNKNOWN = (math.nan, math.nan)
 
 
@@ -101,6 +102,11 @@ class Course:
         """When each run's front first got as far as each line, or infinity."""
         first = np.nan_to_num(self._least(runs.arrival), nan=np.inf)
         return np.minimum.accumulate(first[:, ::-1], axis=1)[:, ::-1]
+
+    def leaps(self, runs: Outcomes, step: float) -> Flags:
+        """The runs in which a line was reached over a `step` sooner than one well behind it."""
+        first = self._least(runs.arrival)
+        return np.asarray((self.passages(runs)[:, _LEAP:] + step < first[:, :-_LEAP]).any(axis=1))
 
     def lasting(self, runs: Outcomes) -> Flags:
         """The runs whose front reached the end of the course, or is still on its way."""

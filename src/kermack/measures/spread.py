@@ -154,6 +154,17 @@ def _result(
             patches.network, patches.infection, reader.values, patches.axis, course.direction
         )
         front = front_of(course, request.times, runs, ode, theory)
+        step = float(np.diff(request.times).max())
+        if any(course.leaps(x, step).mean() > 0.1 for x in (runs, ode)):
+            notes.append(
+                "Infection appears well ahead of the front, as from an event, an import or a long "
+                "jump. Position follows the farthest arrival, so the speed is not that of one wave."
+            )
+    if runs.abrupt.sum() > np.isfinite(runs.arrival).sum() / 4:
+        notes.append(
+            "Cases often rise from below the threshold to over 10 times it between two outputs, "
+            "so arrivals and speeds are rough, beyond what their intervals show. Lower every."
+        )
 
     time = patches.network.spec.time
     if (unfinished := (np.isfinite(runs.arrival) & np.isnan(runs.peak)).any(axis=1)).mean() > 0.01:

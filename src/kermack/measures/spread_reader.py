@@ -10,7 +10,7 @@ import xarray as xr
 
 from kermack.ensemble.request import Request
 from kermack.errors import ModelError, SimulationError
-from kermack.measures.arrival import arrival_times, peak_times
+from kermack.measures.arrival import arrival_times, overshot, peak_times
 from kermack.measures.delays import Outcomes
 from kermack.measures.patches import Patches
 from kermack.model.fields import as_positive
@@ -56,7 +56,8 @@ class Reader:
             peak = peak_times(times, infected, smooth=request.method.emit is None)
             major = reached & (cases[:, -1] > self.major * self.population * (1 + 1e-12))
             active = infected[:, -1] >= min(self.threshold, 1) / 2
-            parts.append(Outcomes(arrival, np.where(reached, peak, np.nan), major, active))
+            abrupt = overshot(cases, max(self.threshold, float(request.method.counts)))
+            parts.append(Outcomes(arrival, np.where(reached, peak, np.nan), major, active, abrupt))
             if not telling:
                 chosen = infected[major.any(axis=1).argmax()]
                 example, telling = self._example(times, chosen), bool(major.any())
