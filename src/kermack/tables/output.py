@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import shutil
+import signal
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,11 +57,36 @@ def _beside(target: Path, suffix: str) -> Iterator[Path]:
     # Not tempfile, whose files only their owner can read.
     temporary = target.with_name(f".{target.stem[:40]}-{os.urandom(6).hex()}{suffix}")
     try:
-        temporary.touch(exist_ok=False)
-        yield temporary
+        with _removed_if_terminated(temporary):
+            temporary.touch(exist_ok=False)
+            yield temporary
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def _removed_if_terminated(path: Path) -> Iterator[None]:
+    """A batch system's time limit or a closed terminal ends Python with no `finally`."""
+    owner = os.getpid()
+
+    def end(number: int, _: object) -> None:
+        if os.getpid() == owner:  # a forked child inherits the handler
+            with suppress(OSError):
+                path.unlink()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    main = threading.current_thread() is threading.main_thread()
+    fatal = [x for x in signal.Signals if main and x.name in ("SIGTERM", "SIGHUP")]
+    unhandled = [x for x in fatal if signal.getsignal(x) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, end)
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager
