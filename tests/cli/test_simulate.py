@@ -185,3 +185,12 @@ def test_a_failed_run_exits_1_and_keeps_the_old_file(kermack):
     assert (ended.status, ended.out) == (1, "")
     assert "infection" in ended.err
     assert Path("a.csv").read_text() == "old"
+
+
+def test_the_json_says_that_cases_from_an_event_are_not_counted(kermack):
+    seeding = '[scenarios.a]\nevents = [{ at = 1, move = "S -> I @ 5" }]\n'
+    Path("m.toml").write_text(km.load("sir").text + seeding)
+    line = "simulate m.toml --method ode --until 2 --json"
+    assert kermack(line).json["notes"] == []
+    (note,) = kermack(line + " --scenario baseline --scenario a").json["notes"]
+    assert "an event infects" in note

@@ -47,8 +47,14 @@ def report(
             "Cases averted are not given, since the new infections could not be counted. "
             "`kermack check` shows how the model's infections are understood."
         )
+    cautions = []
+    if any(x.averted for x in results) and infection and _seeds(spec, infection):
+        cautions += ["People whom an event infects are not counted as cases."]
+    if any(x.peak.runs < y.all_runs.runs for y in results for x in y.all_runs.variables.values()):
+        cautions += ["Runs that diverged are left out."]
     if json:
-        say_json(about_runs(runs, spec, files) | {"results": [asdict(x) for x in results]})
+        found = {"results": [asdict(x) for x in results], "notes": cautions}
+        say_json(about_runs(runs, spec, files) | found)
         return
     say_heading(runs, spec)
     infected = infection.infected if infection else ()
@@ -62,21 +68,17 @@ def report(
     over = dict.fromkeys(str(x) for name in names for x in strata(runs[name]))
     notes = [f"Values are totals over {', '.join(over)}."] * bool(over)
     notes += ["Peaks are read at the output times."] * bool(peaked)
-    if any(x.averted for x in results) and infection and _seeds(spec, infection):
-        notes += ["People whom an event infects are not counted as cases."]
     if varies and results[0].fizzled:
         notes += [f"To fizzle is to die out with at most {MINOR_SHARE:.0%} of people infected."]
-    if any(x.peak.runs < y.all_runs.runs for y in results for x in y.all_runs.variables.values()):
-        notes += ["Runs that diverged are left out."]
-    if notes:
+    if notes := notes + cautions:
         say("\n" + "\n".join(notes))
     for file in files:
         notice(f"Wrote {file}")
 
 
 def _seeds(spec: Spec, infection: Infection) -> bool:
-    """Whether a scenario's event may add to the infected."""
-    events = [event for scenario in spec.scenarios.values() for event in scenario.events]
+    """Whether an event, the model's or a scenario's, may add to the infected."""
+    events = [*spec.events, *(x for scenario in spec.scenarios.values() for x in scenario.events)]
     names = [name for x in events for name, _ in x.sets]
     names += [name for x in events for move in x.moves for _, name in move.targets]
     return any(x.name in infection.cases for x in names)

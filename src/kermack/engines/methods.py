@@ -61,7 +61,8 @@ METHODS = {
         Method(
             "langevin",
             diffusion.langevin,
-            "steps of the diffusion limit, poor where counts are small",
+            "steps of the diffusion limit, poor where counts are small, and biased beside an empty "
+            "compartment, where the boundary cuts the noise off",
             fixed_steps=True,
             noises=_ANY_NOISE,
         ),

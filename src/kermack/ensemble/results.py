@@ -99,6 +99,7 @@ def attributes(request: Request) -> dict[str, Any]:
         "version": __version__,
     }
     numbers = {"dt": request.dt.max(), **vars(request.settings)}
+    del numbers["direct"]  # a choice of solver, which says nothing to a user
     stated |= {name: float(x) for name, x in numbers.items() if math.isfinite(x)}
     texts = {"scenario": network.scenario, "approximation": method.approximation}
     return stated | {name: text for name, text in texts.items() if text}
