@@ -151,7 +151,7 @@ def _runs(
             if (share := _HELD_BYTES / streaming.total_bytes(call)) < 1:
                 streaming.stream(call, names, output)
         if share < 1:
-            few = max(1, int(share * settings["replicates"]))
+            few = max(1, int(share / 4 * settings["replicates"]))
             if few < settings["replicates"]:
                 warn(
                     f"{output} has all {settings['replicates']:,} runs. This report is of the "
