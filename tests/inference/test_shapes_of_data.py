@@ -78,3 +78,20 @@ def test_data_without_noise_identify_a_model_that_rounds():
     fit = km.fit(model, data, starts=1, profile=False, seed=1)
     expected = 20 * np.exp(np.array([-1.96, 1.96]) / np.sqrt(200))  # Wald's, on the log scale
     assert fit.intervals["a"] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("mean", "medians"), [("arrive", [14, 14, 14, 14]), ("X", [112, 126, 140, 154])]
+)
+def test_a_location_that_reports_every_other_week_gets_weekly_forecasts(mean, medians):
+    model = km.Model(
+        method="ode",
+        time={"unit": "day", "start": datetime.date(2025, 9, 27)},
+        compartments={"X": 0},
+        transitions={"arrive": "-> X @ 2"},
+        observe={"cases": f"normal(mean = {mean}, sd = 0.01)"},
+    )
+    dates = pd.date_range("2025-10-04", periods=4, freq="14D")
+    data = pd.DataFrame({"date": dates, "location": "01", "value": 14})
+    rows = km.submission(model, data, name="a-b", replicates=5, seed=1, threads=1).forecasts
+    assert rows[rows.output_type_id.astype(float) == 0.5].value.tolist() == medians

@@ -146,6 +146,8 @@ def _recorded(basis: Basis, record: Any) -> tuple[list[str], float]:
         )
     gaps = np.sort(np.diff(problem.schedule.times))
     usual = gaps[(len(gaps) - 1) // 2] if len(gaps) else spec.time.every
+    if (given := basis.job.options.get("period")) is not None:
+        usual = as_positive(given, "period")
     return names, float(min(steps or periods.values(), default=usual))
 
 

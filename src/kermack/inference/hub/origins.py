@@ -105,13 +105,13 @@ def _forecast(job: Job, location: str, origin: str) -> State:
     options, end = job.options, pd.Timestamp(origin) - WEEK
     counts = job.data[_column(location, origin)].dropna()
     _refuse_poor(counts, end)
-    # Absent weeks are spelled out, so that each report is known to cover one week.
     counts = counts.reindex(pd.date_range(counts.index[0], end, freq=WEEK, name="date"))
-    (name,), seed = network_of(job.model).spec.observe, seed_of(job.seed, location, origin)
+    spec, seed = network_of(job.model).spec, seed_of(job.seed, location, origin)
+    (name,), week = spec.observe, WEEK.total_seconds() / spec.time.seconds
     made = forecast(
         job.model, counts.to_frame(name), origin=end.date(), record=name, seed=seed,
         horizon=(end + options["weeks"] * WEEK).date(), replicates=options["replicates"],
-        particles=options["particles"], threads=1, progress=False,
+        particles=options["particles"], period=week, threads=1, progress=False,
         parameters=options["parameters"] | options["by location"].get(location, {}) or None,
     )  # fmt: skip
     paths = made.paths[name].transpose("replicate", "time").to_numpy()
