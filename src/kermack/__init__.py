@@ -16,16 +16,16 @@ from kermack.errors import DataError, KermackError, KermackWarning, ModelError, 
 if TYPE_CHECKING:
     from kermack.ensemble import simulate as simulate
     from kermack.ensemble.summaries import summarize as summarize
-    from kermack.inference.fitting import fit as fit
-    from kermack.inference.forecasting import forecast as forecast
+    from kermack.inference.fits.fitting import fit as fit
+    from kermack.inference.fits.storage import load_fit as load_fit
+    from kermack.inference.forecasts.forecasting import forecast as forecast
+    from kermack.inference.forecasts.reproduction import rt as rt
     from kermack.inference.hub.backtesting import backtest as backtest
     from kermack.inference.hub.scoring import mean_scores as mean_scores
     from kermack.inference.hub.scoring import score as score
     from kermack.inference.hub.submitting import submission as submission
     from kermack.inference.hub.validation import validate_submission as validate_submission
-    from kermack.inference.likelihood import likelihood as likelihood
-    from kermack.inference.reproduction import rt as rt
-    from kermack.inference.storage import load_fit as load_fit
+    from kermack.inference.likelihoods.likelihood import likelihood as likelihood
     from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
     from kermack.measures.spread import spread as spread
@@ -66,17 +66,17 @@ _HOMES = {
     "final_size": "theory.master.final_size",
     "quasi_stationary": "theory.master.extinction",
     "hallmarks": "measures.hallmarks",
-    "likelihood": "inference.likelihood",
-    "fit": "inference.fitting",
+    "likelihood": "inference.likelihoods.likelihood",
+    "fit": "inference.fits.fitting",
     "score": "inference.hub.scoring",
     "mean_scores": "inference.hub.scoring",
     "submission": "inference.hub.submitting",
     "backtest": "inference.hub.backtesting",
     "report_backtest": "plots.backtests",
     "validate_submission": "inference.hub.validation",
-    "forecast": "inference.forecasting",
+    "forecast": "inference.forecasts.forecasting",
     "load": "model",
-    "load_fit": "inference.storage",
+    "load_fit": "inference.fits.storage",
     "loads": "model",
     "moments": "theory.moments",
     "plot": "plots",
@@ -89,7 +89,7 @@ _HOMES = {
     "report_fit": "plots.fit_report",
     "plot_spread": "plots.travel",
     "read_cases": "tables",
-    "rt": "inference.reproduction",
+    "rt": "inference.forecasts.reproduction",
     "simulate": "ensemble",
     "spectrum": "measures.spectrum",
     "spread": "measures.spread",

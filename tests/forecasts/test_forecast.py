@@ -9,8 +9,8 @@ from laws import SEED, assert_counts_follow, assert_follows, assert_mean
 from scipy import stats
 
 import kermack as km
-from kermack.inference.learning import from_prior
-from kermack.inference.space import Unknown
+from kermack.inference.fits.space import Unknown
+from kermack.inference.forecasts.learning import from_prior
 from kermack.model.loading import LIBRARY
 from kermack.model.parser import parse_law
 from kermack.model.spec import DISTRIBUTIONS

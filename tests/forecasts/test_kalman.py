@@ -14,7 +14,7 @@ from laws import SEED, assert_follows, assert_mean, assert_variance
 from scipy import stats
 
 import kermack as km
-from kermack.inference.result import Fit
+from kermack.inference.fits.result import Fit
 
 MODEL = km.loads("""
 time = { dt = 1 }

@@ -11,7 +11,7 @@ from laws import SEED
 from scipy import stats
 
 import kermack as km
-from kermack.inference import if2_profiles
+from kermack.inference.stochastic import if2_profiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 QUICK = {"starts": 2, "iterations": 10, "particles": 200, "profile": False}

@@ -21,7 +21,7 @@ VICTIM = """
 import os, signal, sys, warnings
 import kermack as km
 from inference import linear
-from kermack.inference import tasks
+from kermack.inference.fits import tasks
 
 warnings.simplefilter("ignore")
 tasks._SAVE_EVERY = 0

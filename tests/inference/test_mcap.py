@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from laws import SEED, assert_mean
 
-from kermack.inference.mcap import mcap
+from kermack.inference.stochastic.mcap import mcap
 
 POINTS = np.linspace(-4, 4, 30)
 

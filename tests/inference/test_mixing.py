@@ -3,7 +3,7 @@ import pytest
 from laws import SEED
 from scipy.signal import lfilter
 
-from kermack.inference.mixing import bulk_size, r_hat, tail_size
+from kermack.inference.stochastic.mixing import bulk_size, r_hat, tail_size
 
 
 def chains(memory, shape=(4, 1001)):

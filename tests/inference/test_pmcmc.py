@@ -8,8 +8,8 @@ from laws import FALSE_ALARM, SEED, assert_follows
 from scipy import stats
 
 import kermack as km
-from kermack.inference.mixing import bulk_size
-from kermack.inference.proposal import learn
+from kermack.inference.stochastic.mixing import bulk_size
+from kermack.inference.stochastic.proposal import learn
 
 pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 ARRIVALS = pd.DataFrame({"y": [3, 1, 4]}, index=[1, 2, 3])

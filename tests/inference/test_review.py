@@ -10,11 +10,11 @@ from laws import FALSE_ALARM, SEED
 from scipy import stats
 
 import kermack as km
-from kermack.inference.health import pooled
-from kermack.inference.predictions import DRAWS, LEVELS
-from kermack.inference.result import Fit
-from kermack.inference.review import review
-from kermack.inference.verdicts import verdicts
+from kermack.inference.fits.result import Fit
+from kermack.inference.likelihoods.health import pooled
+from kermack.inference.reviews.predictions import DRAWS, LEVELS
+from kermack.inference.reviews.review import review
+from kermack.inference.reviews.verdicts import verdicts
 
 ARRIVALS = {
     "parameters": {"a": {"value": 1, "range": [1, 100]}, "b": {"value": 1, "range": [0.1, 10]}},

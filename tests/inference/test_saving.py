@@ -16,10 +16,10 @@ import pytest
 import xarray as xr
 
 import kermack as km
-from kermack.inference import tasks
-from kermack.inference.checkpoints import Checkpoint
-from kermack.inference.fitting import job_of
-from kermack.inference.storage import save_fit
+from kermack.inference.fits import tasks
+from kermack.inference.fits.checkpoints import Checkpoint
+from kermack.inference.fits.fitting import job_of
+from kermack.inference.fits.storage import save_fit
 
 FILES = {
     "model.toml": """

@@ -10,7 +10,7 @@ from laws import SEED
 from scipy import optimize, stats
 
 import kermack as km
-from kermack.inference import profiling
+from kermack.inference.searches import profiling
 from kermack.model.loading import LIBRARY
 
 TIMES = np.arange(1.0, 9)

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import kermack as km
-from kermack.inference.job import Job
+from kermack.inference.fits.job import Job
 
 MODEL = km.loads("""
 [dimensions]

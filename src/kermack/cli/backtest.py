@@ -51,7 +51,7 @@ def command(
     With --compare, the origins and locations are those of the other forecasts, unless given.
     If it is stopped, the same command with -o goes on from where it was.
     """
-    from kermack.inference.checkpoints import Checkpoint
+    from kermack.inference.fits.checkpoints import Checkpoint
     from kermack.inference.hub.backtesting import backtest
     from kermack.inference.hub.files import make_folder
     from kermack.inference.hub.scoring import mean_scores

@@ -20,8 +20,8 @@ from kermack.errors import DataError, KermackError, KermackWarning
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kermack.inference.result import Fit
-    from kermack.inference.review import Review
+    from kermack.inference.fits.result import Fit
+    from kermack.inference.reviews.review import Review
     from kermack.model import Model
 
 Count = int | None
@@ -87,10 +87,10 @@ def command(
 
     If it is stopped, the same command goes on from where it was.
     """
-    from kermack.inference.checkpoints import Checkpoint
-    from kermack.inference.review import review
-    from kermack.inference.storage import check_destination, save_fit
-    from kermack.inference.verdicts import as_report
+    from kermack.inference.fits.checkpoints import Checkpoint
+    from kermack.inference.fits.storage import check_destination, save_fit
+    from kermack.inference.reviews.review import review
+    from kermack.inference.reviews.verdicts import as_report
     from kermack.model import load
     from kermack.plots.fit_report import report_page
 
@@ -128,8 +128,8 @@ def command(
 
 def _fitted(model: Model, table: pd.DataFrame, checkpoint: Path | None, **given: Any) -> Fit:
     from kermack.ensemble.progress import progress_bar
-    from kermack.inference.checkpoints import Checkpoint
-    from kermack.inference.fitting import fit
+    from kermack.inference.fits.checkpoints import Checkpoint
+    from kermack.inference.fits.fitting import fit
 
     resumed = bool(checkpoint and checkpoint.is_dir() and any(checkpoint.iterdir()))
     begun, logged, show = False, time.monotonic(), warnings.showwarning
@@ -165,7 +165,7 @@ def _fitted(model: Model, table: pd.DataFrame, checkpoint: Path | None, **given:
 
 
 def _say(found: Review) -> None:
-    from kermack.inference.verdicts import comparison, estimate_rows, method_line, verdicts
+    from kermack.inference.reviews.verdicts import comparison, estimate_rows, method_line, verdicts
 
     say(found.fit.model.name)
     say(method_line(found))

@@ -13,8 +13,8 @@ from kermack.cli.printing import notice, number, say, say_json, say_table
 from kermack.cli.reading import Reading, with_reading
 
 if TYPE_CHECKING:
-    from kermack.inference.health import Checkup
-    from kermack.inference.likelihood import Likelihood
+    from kermack.inference.likelihoods.health import Checkup
+    from kermack.inference.likelihoods.likelihood import Likelihood
 
 Data = Annotated[Path, Argument(metavar="DATA", help="A case file.")]
 Period = Annotated[
@@ -59,7 +59,7 @@ def command(
 ) -> None:
     """Find how probable a case file is under a model."""
     import kermack as km
-    from kermack.inference.health import checkup
+    from kermack.inference.likelihoods.health import checkup
     from kermack.plots.style import check_figure_path
 
     if plot:

@@ -10,7 +10,7 @@ from kermack.ensemble.progress import Report
 from kermack.errors import KermackError, ModelError, suggestion, warn
 from kermack.explorer.limits import MOST_CURVES
 from kermack.explorer.view import Answer, View
-from kermack.inference.misfit import misfit
+from kermack.inference.likelihoods.misfit import misfit
 from kermack.measures.envelopes import envelope
 from kermack.model import network_of
 from kermack.plots.style import colors

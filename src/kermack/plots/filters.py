@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.errors import ModelError
-from kermack.inference.health import Checkup, checkup
-from kermack.inference.likelihood import Likelihood
+from kermack.inference.likelihoods.health import Checkup, checkup
+from kermack.inference.likelihoods.likelihood import Likelihood
 from kermack.model.timing import Timing
 from kermack.plots import style
 from kermack.plots.axes import label_axes, label_dates

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from kermack.ensemble.progress import Progress
 from kermack.errors import number
-from kermack.inference import verdicts
-from kermack.inference.benchmark import Benchmark
-from kermack.inference.predictions import DRAWS
-from kermack.inference.result import Fit
-from kermack.inference.review import Review, review
-from kermack.inference.verdicts import aic
+from kermack.inference.fits.result import Fit
+from kermack.inference.reviews import verdicts
+from kermack.inference.reviews.benchmark import Benchmark
+from kermack.inference.reviews.predictions import DRAWS
+from kermack.inference.reviews.review import Review, review
+from kermack.inference.reviews.verdicts import aic
 from kermack.plots import fits, page, searches
 from kermack.plots.page import Content, figure, paragraph, section, table
 from kermack.tables import check_writable

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from kermack.ensemble.progress import Progress
 from kermack.errors import warn
-from kermack.inference.benchmark import Benchmark
-from kermack.inference.predictions import LEVELS
-from kermack.inference.result import Fit
-from kermack.inference.review import Review, review
+from kermack.inference.fits.result import Fit
+from kermack.inference.reviews.benchmark import Benchmark
+from kermack.inference.reviews.predictions import LEVELS
+from kermack.inference.reviews.review import Review, review
 from kermack.plots import style
 from kermack.plots.filters import draw_logliks, legend_above, on_clock
 from kermack.plots.searches import WIDTH

@@ -21,12 +21,12 @@ from kermack.ensemble.cluster import connected
 from kermack.ensemble.progress import Progress, progress_bar
 from kermack.ensemble.threads import thread_count
 from kermack.errors import DataError, KermackError, KermackWarning
-from kermack.inference.checkpoints import State, open_checkpoint
-from kermack.inference.forecasting import forecast
+from kermack.inference.fits.checkpoints import State, open_checkpoint
+from kermack.inference.fits.job import Job
+from kermack.inference.fits.tasks import Steps, Workers
+from kermack.inference.forecasts.forecasting import forecast
 from kermack.inference.hub.columns import counted, shown
 from kermack.inference.hub.weeks import WEEK, known_at
-from kermack.inference.job import Job
-from kermack.inference.tasks import Steps, Workers
 from kermack.model import Model, network_of
 
 _FEWEST_REPORTS = 4

@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.ensemble.request import draw_seed, whole_number
 from kermack.errors import DataError, ModelError, listing
-from kermack.inference.encoding import as_json
+from kermack.inference.fits.encoding import as_json
 from kermack.inference.hub import columns
 from kermack.inference.hub.columns import Source
 from kermack.model import Model, network_of

@@ -1,0 +1,1 @@
+"""What all estimators share: unknowns, tasks, checkpoints, and the stored result."""

@@ -1,0 +1,106 @@
+"""Spreads the independent tasks of a fit: starts, points of a profile, chains.
+
+A task is a top-level generator function, and its arguments can be pickled:
+
+    def climb(job: Job, saved: State | None, number: int) -> Steps:
+        state = saved or first_state(job, number)
+        for turn in range(int(state["turn"]), turns):
+            state = advanced(state, seed=[job.seed, number, turn])
+            yield (turn + 1) / turns, state
+
+It yields often, with the share that is done and a state from which it could go on, or None where
+it could not. The last state is its result. That must not depend on where it was interrupted.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from kermack.ensemble.cluster import on_cluster
+from kermack.ensemble.progress import Report
+from kermack.ensemble.threads import share_out
+from kermack.inference.fits.checkpoints import Checkpoint, State
+from kermack.inference.fits.job import Job
+
+Steps: TypeAlias = Iterator[tuple[float, State | None]]
+Task: TypeAlias = Callable[..., Steps]
+
+_SAVE_EVERY = 2.0  # seconds
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How a fit is run, none of which changes its result."""
+
+    threads: int
+    report: Report
+    checkpoint: Checkpoint | None = None
+    client: Any = None  # of Dask
+
+    def during(self, start: float, end: float) -> Workers:
+        """For a phase that takes the fit's progress from `start` to `end`."""
+        return replace(self, report=lambda share: self.report(start + share * (end - start)))
+
+    def map(
+        self, phase: str, task: Task, job: Job, arguments: Sequence[Sequence[Any]]
+    ) -> list[State]:
+        """The result of `task(job, saved, *x)` for each x. `phase` is a word, used once a fit."""
+        if self.client:
+            return self._on_cluster(phase, task, job, arguments)
+        results: dict[int, State] = {}
+
+        def one(number: int) -> Iterator[float]:
+            steps = resumed(task, job, arguments[number], self.checkpoint, f"{phase}-{number}")
+            for share, state in steps:
+                results[number] = state or {}
+                yield share
+
+        share_out(range(len(arguments)), one, self.threads, self.report)
+        return [results[number] for number in range(len(arguments))]
+
+    def _on_cluster(
+        self, phase: str, task: Task, job: Job, arguments: Sequence[Sequence[Any]]
+    ) -> list[State]:
+        """Workers cannot reach the checkpoint, so it hears of each task as that ends."""
+        store, names = self.checkpoint, [f"{phase}-{x}" for x in range(len(arguments))]
+        stored = [store.load(name) if store else (None, False) for name in names]
+        results = [state or {} for state, _ in stored]
+        left = [number for number, (_, finished) in enumerate(stored) if not finished]
+        pieces = [(task, stored[number][0], arguments[number]) for number in left]
+        states = on_cluster(self.client, _to_its_end, job, pieces, self.report)
+        for state, number in zip(states, left, strict=True):
+            results[number] = state
+            if store:
+                store.save(names[number], state, finished=True)
+        return results
+
+
+def _to_its_end(job: Job, piece: tuple[Task, State | None, Sequence[Any]]) -> State:
+    task, last, arguments = piece
+    for _, state in task(job, last, *arguments):
+        last = state or last
+    assert last is not None
+    return {key: np.asarray(value) for key, value in last.items()}
+
+
+def resumed(
+    task: Task, job: Job, arguments: Sequence[Any], checkpoint: Checkpoint | None, name: str
+) -> Steps:
+    """The steps of one task that are still to do. The last has its result, as arrays."""
+    last, finished = checkpoint.load(name) if checkpoint else (None, False)
+    saved_at = time.monotonic()
+    for share, state in () if finished else task(job, last, *arguments):
+        last = state or last
+        if checkpoint and state and time.monotonic() - saved_at >= _SAVE_EVERY:
+            checkpoint.save(name, state, finished=False)
+            saved_at = time.monotonic()
+        yield share, None
+    assert last is not None
+    if checkpoint and not finished:
+        checkpoint.save(name, last, finished=True)
+    yield 1.0, {key: np.asarray(value) for key, value in last.items()}

@@ -1,0 +1,1 @@
+"""Paths onward from the data, and R_t along them."""

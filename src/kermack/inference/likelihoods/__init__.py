@@ -1,0 +1,1 @@
+"""How probable data are: schedules, the particle filter, and the likelihoods that need none."""

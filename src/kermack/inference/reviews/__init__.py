@@ -1,0 +1,1 @@
+"""A fit beside its data and a benchmark."""

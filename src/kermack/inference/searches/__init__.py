@@ -1,0 +1,1 @@
+"""The estimators that need no particles: least squares and mle."""

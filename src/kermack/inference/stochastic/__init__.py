@@ -1,0 +1,1 @@
+"""The estimators that run particle filters: if2 and pmcmc."""

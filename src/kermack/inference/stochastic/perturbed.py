@@ -1,0 +1,152 @@
+"""One pass of a particle filter in which each particle's parameters take a random walk."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import ModelError, SimulationError
+from kermack.inference.fits.job import Job
+from kermack.inference.likelihoods.swarm import Swarm
+from kermack.inference.stochastic.trials import Work, stages
+from kermack.model.network import Assignment, Network
+from kermack.model.nodes import Array, Floats, Node, Uses, arrays_in
+from kermack.model.starting import declared_value
+
+
+@dataclass(frozen=True)
+class Roles:
+    """`walks` marks the unknowns that move at every stage. The others move only at the start.
+
+    `derived` are the parameters defined from unknowns, in order. Of those, `rewritten` change in
+    the particles' records after a move.
+    """
+
+    walks: NDArray[np.bool_]
+    derived: tuple[Array, ...]
+    rewritten: tuple[Array, ...]
+
+
+@functools.lru_cache(maxsize=4)
+def roles(job: Job) -> Roles:
+    """A parameter that an event sets is part of the state, so its value is an initial value.
+
+    So are the times of events: one that moved during a pass could fire twice, or never.
+    """
+    network, plan = job.problem.network, job.problem.request.plan
+    actions = [x for event in network.events for x, _ in event.actions]
+    held = [x.target for x in actions if isinstance(x, Assignment)]
+    timed = [x.due for x in network.events if x.due is not None]
+    read = [x.rate for x in network.flows] + [
+        y for x in network.noises for y in x.arguments.values()
+    ]
+    free = _sources(network, read + [x.node for x in plan.outputs])
+    free -= _sources(network, [*held, *timed])
+    walks = np.array([x.array in free for x in job.space.unknowns])
+    unknown = {x.array for x in job.space.unknowns}
+    moving = _derived(network, unknown & free)
+    # A kernel works out for itself those that follow a parameter which an event sets.
+    rewritten = [x for x in moving if x in plan.offsets and x.name not in network.following]
+    return Roles(walks, tuple(_derived(network, unknown)), tuple(rewritten))
+
+
+def _derived(network: Network, sources: set[Array]) -> list[Array]:
+    found: list[Array] = []
+    for array, node in network.initial.items():
+        if array.kind == Uses.PARAMETERS and {*sources, *found}.intersection(arrays_in([node])):
+            found.append(array)
+    return found
+
+
+def _sources(network: Network, nodes: Iterable[Node]) -> set[Array]:
+    """The parameters in the nodes, and those from which they are defined."""
+    found = set(arrays_in(nodes))
+    for array, node in reversed(list(network.initial.items())):
+        if array in found and array.kind == Uses.PARAMETERS:
+            found.update(arrays_in([node]))
+    return {x for x in found if x.kind == Uses.PARAMETERS}
+
+
+def perturbed_pass(
+    job: Job, cloud: Floats, sizes: Floats, seed: list[int], share: float
+) -> Work[tuple[Floats, float]]:
+    """The next cloud, and the perturbed model's log-likelihood.
+
+    A cloud is unknowns by particles, on the free scale. `sizes` is each unknown's standard
+    deviation over the whole pass. An impossible report leaves the particles as they were.
+    """
+    problem, random, role = job.problem, np.random.default_rng(seed), roles(job)
+    strides = sizes / np.where(role.walks, math.sqrt(len(problem.schedule.times)), 1)
+    cloud = cloud + strides[:, None] * random.standard_normal(cloud.shape)
+    try:
+        cloud, values = started(job, cloud, random)
+    except ModelError:
+        return cloud, -math.inf
+    # Uniform steps add up to a normal one over the pass, at a tenth of the cost.
+    spans, total = math.sqrt(12) * (strides * role.walks)[:, None], 0.0
+    with Swarm(problem, values, cloud.shape[1], seed, forgiving=True) as swarm:
+        for stage, pause in stages(job, share):
+            yield from pause
+            if stage and spans.any():
+                cloud += spans * (random.random(cloud.shape) - 0.5)
+                write_cloud(job, role, cloud, swarm.records)
+            try:
+                total += swarm.step(stage).loglik
+            except SimulationError:
+                return cloud, -math.inf
+            cloud = cloud.take(swarm.ancestors, axis=1)
+    return cloud, total
+
+
+def started(
+    job: Job, cloud: Floats, random: np.random.Generator
+) -> tuple[Floats, Mapping[Array, Floats]]:
+    """Particles that cannot start, such as with more immune than people, give way to others."""
+    problem, space = job.problem, job.space
+    overrides = space.overrides(space.from_free(cloud.T))
+    try:
+        return cloud, problem.values(overrides)
+    except ModelError:
+        network, sound = problem.network, np.ones(cloud.shape[1], bool)
+        values = _worked_out(job, network.initial, {}, overrides)
+        for array in (x for x in values if x.kind != Uses.SCRATCH):
+            signed = array.kind != Uses.STATE or network.spec.boundary == "none"
+            sound &= (np.isfinite(values[array]) & (signed | (values[array] >= -1e-9))).all(axis=-1)
+        if not sound.any():
+            raise
+    cloud = np.where(sound, cloud, cloud[:, random.choice(np.flatnonzero(sound), len(sound))])
+    return cloud, problem.values(space.overrides(space.from_free(cloud.T)))
+
+
+def _worked_out(
+    job: Job, arrays: Iterable[Array], known: Mapping[Array, Floats],
+    overrides: Mapping[Array, Floats],
+) -> dict[Array, Floats]:  # fmt: skip
+    values = dict(known)
+    for array in arrays:
+        value = declared_value(job.problem.network, array, values)
+        for given in (job.problem.request.given, overrides):
+            if array in given:
+                value = np.where(np.isnan(given[array]), value, given[array])
+        values[array] = value
+    return values
+
+
+def write_cloud(job: Job, role: Roles, cloud: Floats, records: Floats) -> None:
+    problem, plan, space = job.problem, job.problem.request.plan, job.space
+    natural = space.from_free(cloud.T)
+    for i, unknown in enumerate(space.unknowns):
+        if role.walks[i] and unknown.array in plan.offsets:
+            records[:, plan.offsets[unknown.array] + unknown.element] = natural[:, i]
+    if not role.rewritten:
+        return
+    known, overrides = dict(problem.request.values), space.overrides(natural)
+    known |= {x: np.where(np.isnan(y), known[x], y) for x, y in overrides.items()}
+    values = _worked_out(job, role.derived, known, overrides)
+    for array in role.rewritten:
+        plan.view(records, array)[:] = values[array]
