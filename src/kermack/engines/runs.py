@@ -57,6 +57,18 @@ def _blocks(layout: Layout, arguments: Arguments) -> list[Buffer]:
     return [arguments.results.at(arguments.row_count * sum(sizes[:i])) for i in range(len(sizes))]
 
 
+def _copy(count: int, source: Buffer, stride: int, target: Buffer, target_stride: int) -> None:
+    """Eight numbers to a turn, since a particle filter does this at every observation."""
+
+    def some(first: Value | int, number: int) -> None:
+        for at in (first + x for x in range(number)):
+            target.store(at * target_stride, source.load(at * stride))
+
+    with lanes.counting(0, count - count % 8, 8) as first:
+        some(first, 8)
+    some(count - count % 8, count % 8)
+
+
 def just_after(time: Value) -> Value:
     """The latest time that only rounding tells from this one."""
     return lanes.fma(abs(time), SAME_TIME, time)
@@ -175,8 +187,8 @@ class Runs:
 
         with lanes.each_lane(~layout.live.get()) as lane:
             unit = units.load(lane)
-            with lanes.if_any(unit >= 0), lanes.counting(0, len(rows)) as row:
-                record(unit).store(row, shelf.load(row * width + lane))
+            with lanes.if_any(unit >= 0):
+                _copy(len(rows), shelf.at(lane), width, record(unit), 1)
             units.store(lane, -1)
             with lanes.loop() as proceed:
                 unit = self._next_record.get()
@@ -187,8 +199,7 @@ class Runs:
                 unfinished = record(unit).load(Field.CURSOR) < arguments.time_count.to(REAL)
                 with lanes.if_any(unfinished & record(unit).load(Field.STATUS).equals(Status.FINE)):
                     units.store(lane, unit)
-                    with lanes.counting(0, len(rows)) as row:
-                        shelf.store(row * width + lane, record(unit).load(row))
+                    _copy(len(rows), record(unit), 1, shelf.at(lane), width)
         held = units.load_run(0, width)
         self._holding.set(held >= 0)
         layout.live.set(held >= 0)

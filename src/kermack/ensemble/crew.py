@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import queue
-import threading
 from collections.abc import Callable
 from typing import Self
+
+from kermack.ensemble.threads import start_beside
 
 
 class Crew:
@@ -17,13 +19,10 @@ class Crew:
             queue.SimpleQueue() for _ in range(size - 1)
         ]
         self._results: queue.SimpleQueue[tuple[int, Exception | None]] = queue.SimpleQueue()
-        self._threads = [
-            threading.Thread(target=self._serve, args=(x,), daemon=True) for x in range(1, size)
-        ]
 
     def __enter__(self) -> Self:
-        for thread in self._threads:
-            thread.start()
+        numbers = range(1, len(self._orders) + 1)
+        self._threads = [start_beside(functools.partial(self._serve, x), x) for x in numbers]
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -22,7 +22,7 @@ from kermack.model.starting import LARGEST_COUNT
 
 _SLICE = 0.05  # seconds in a kernel before it returns to Python
 FIRST_SLICE = 2_000_000  # turns times numbers in a record, before the pace is known
-_BATCH_BYTES = 2**20
+_BATCH_BYTES = 2**21
 _EXPLOSION_AFTER, _EXPLOSION_FACTOR = 1e7, 1e3
 
 
@@ -146,7 +146,7 @@ def _alike(records: Floats) -> list[range]:
 def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:
     """Lanes idle at the end of a batch, and threads at the end of the last: a compromise."""
     vectors = math.ceil(units / width / threads)
-    rounds = 1 if threads == 1 else min(16, math.ceil(vectors / (4 if width == 1 else 64)))
+    rounds = 1 if threads == 1 else min(8, math.ceil(vectors / (4 if width == 1 else 64)))
     most = max(1, _BATCH_BYTES // (8 * plan.record_size * width))
     rounds = max(rounds, math.ceil(vectors / most))
     return width * math.ceil(vectors / rounds)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +20,37 @@ def thread_count(threads: object) -> int:
     if threads is not None:
         return min(whole_number(threads, "threads", 1), 1024)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def start_beside(work: Callable[[], None], number: int) -> threading.Thread:
+    """Start the caller's helper of that number, from 1, away from the core that the caller is on.
+
+    In a virtual machine, Linux can leave two busy threads on one core for a tenth of a second.
+    """
+    placed, others = threading.Event(), list[int]()
+
+    def settle() -> None:
+        placed.wait()
+        if others:
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(0, others)
+        work()
+
+    thread = threading.Thread(target=settle, daemon=True)
+    try:
+        thread.start()
+        if hasattr(os, "sched_setaffinity") and number < len(cores := os.sched_getaffinity(0)):
+            others += sorted(cores - {_current_core()()})
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(thread.native_id or 0, others[number - 1 : number])
+    finally:
+        placed.set()
+    return thread
+
+
+@functools.cache
+def _current_core() -> Callable[[], int]:
+    return getattr(ctypes.PyDLL(None), "sched_getcpu", lambda: -1)
 
 
 def share_out(
@@ -58,13 +92,10 @@ def share_out(
                 finished[0] += 1
             after_step()
 
-    helpers = [
-        threading.Thread(target=labor, args=(lambda: None,), daemon=True)
-        for _ in range(min(threads, len(pieces)) - 1)
-    ]
+    helpers = []
     try:
-        for helper in helpers:
-            helper.start()
+        for number in range(1, min(threads, len(pieces))):
+            helpers.append(start_beside(lambda: labor(lambda: None), number))
         labor(lambda: report(share()))
         for helper in helpers:
             while helper.join(0.1) or helper.is_alive():  # type: ignore[func-returns-value]
@@ -72,8 +103,7 @@ def share_out(
     finally:
         stop.set()
         for helper in helpers:
-            if helper.is_alive():
-                helper.join()
+            helper.join()
     if errors:
         raise errors[min(errors)]
     report(1.0)

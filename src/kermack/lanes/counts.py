@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from decimal import Decimal
 
-from kermack.lanes.control import Variable, call, if_any, while_any
+from kermack.lanes.control import Variable, call, if_any, loop, while_any
 from kermack.lanes.elementary import (
     ROUGHNESS,
     exp_normal,
@@ -28,6 +28,7 @@ from kermack.lanes.values import WHOLE, Value, lift, where
 INVERSION_BELOW = 24
 """The mean at which rejection becomes cheaper than a search from zero."""
 
+_RECIPROCALS = [1 / count for count in range(1, 129)]  # no search gets past 90
 _ENDLESS = 2.0**200
 _CERTAIN = 2.0**120  # from this mean on, every draw would round to it
 
@@ -51,10 +52,12 @@ def _binomial(stream: Stream, n: Value, p: Value, hazard: Value, active: Value) 
     few = active & (mean > 0) & (mean < INVERSION_BELOW)
     many = active & (mean >= INVERSION_BELOW) & (mean < _CERTAIN) & (p > 0)
     with if_any(few):
-        log_miss, unknown = Variable(-hazard), few & (flipped | hazard.differs(hazard))
-        with if_any(unknown):
-            log_miss.set(log1p(-p), unknown)
-        draw.set(_inversion(stream, n, p, log_miss.get(), few), few)
+        u = stream.uniform(few)
+        with if_any(some := few & (u > 1 - mean)):  # the chance of none is at least 1 - mean
+            log_miss, unknown = Variable(-hazard), some & (flipped | hazard.differs(hazard))
+            with if_any(unknown):
+                log_miss.set(log1p(-p), unknown)
+            draw.set(_inversion(u, n, p, log_miss.get(), some), some)
     with if_any(many):
         draw.set(_rejection(stream, n, p, many), many)
     return where(flipped, n - draw.get(), draw.get())
@@ -71,23 +74,22 @@ def poisson(stream: Stream, mean: Value, active: Value) -> Value:
     return where(active & ~ordinary, mean, draw)
 
 
-def _inversion(stream: Stream, n: Value, p: Value, log_miss: Value, active: Value) -> Value:
+def _inversion(u: Value, n: Value, p: Value, log_miss: Value, active: Value) -> Value:
     """Walk up from 0. All lanes are at the same count, so they share its reciprocal."""
     odds = p / (1 - p)
     scale = (n + 1) * odds
     mass = Variable(exp_normal(n * log_miss))
-    rest = Variable(stream.uniform(active) - mass.get())
-    count, draw = Variable(0), Variable(0, stream.width)
-    searching = Variable(active & (rest.get() > 0))
-    with while_any(searching):
+    rest = Variable(where(active, u - mass.get(), -math.inf))
+    count, draw = Variable(0, kind=WHOLE), Variable(0, u.width)
+    with loop() as proceed:
+        proceed((rest.get() > 0) & (count.get() < len(_RECIPROCALS)))
         for _ in range(4):
-            draw.add(1, searching.get())
+            draw.add(1, rest.get() > 0)
+            mass.set(mass.get() * fma(scale, table(_RECIPROCALS).load(count.get()), -odds))
             count.add(1)
-            mass.set(mass.get() * fma(scale, 1 / count.get(), -odds))
             rest.set(rest.get() - mass.get())
-            searching.set(searching.get() & (rest.get() > 0))
         # Rounding can leave the masses a few ulp short of 1. The search then ends in the far tail.
-        searching.set(searching.get() & (mass.get() > 2.0**-60))
+        rest.set(where(mass.get() > 2.0**-60, rest.get(), -math.inf))
     return minimum(draw.get(), n)
 
 
