@@ -118,6 +118,8 @@ class Plan:
 
     def new_records(self, values: Mapping[Array, Floats], points: Integers, dt: Floats) -> Floats:
         """A record for each entry of `points`, which picks a row where a value has several."""
+        if len(points) > 1 and (points == points[0]).all():
+            return self.new_records(values, points[:1], dt).repeat(len(points), axis=0)
         records = np.zeros((len(points), self.record_size))
         records[:, Field.TIME] = self.network.spec.time.start
         records[:, Field.STOP] = -math.inf

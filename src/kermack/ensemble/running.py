@@ -149,6 +149,8 @@ def _batch_size(plan: Plan, units: int, width: int, threads: int) -> int:
     rounds = 1 if threads == 1 else min(8, math.ceil(vectors / (4 if width == 1 else 64)))
     most = max(1, _BATCH_BYTES // (8 * plan.record_size * width))
     rounds = max(rounds, math.ceil(vectors / most))
+    if rounds == 1 and vectors >= 16:  # lanes refill, so equal shares matter more than full ones
+        return math.ceil(units / threads)
     return width * math.ceil(vectors / rounds)
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.lanes.control import Variable
-from kermack.lanes.values import REAL, Value, intrinsic
+from kermack.lanes.compiler import WHOLES, Kernel, Target, host
+from kermack.lanes.control import Variable, counting
+from kermack.lanes.memory import Buffer
+from kermack.lanes.values import REAL, WHOLE, Value, intrinsic
 
 STREAM_WORDS = 4
 
@@ -21,15 +24,27 @@ def seed_streams(
     Each word is a keyed bijection of the number (two rounds of SplitMix64's mixer), so no two
     numbers start alike, and neighboring seeds share nothing.
     """
-    words = STREAM_WORDS * count
-    keys = np.random.SeedSequence(seed).generate_state(2 * words, np.uint64).reshape(words, 2)
-    z = numbers.astype(np.uint64)[None] * np.uint64(0x9E3779B97F4A7C15)
-    for key in keys.T:
-        z = z + key[:, None]
-        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        z ^= z >> np.uint64(31)
-    return z.T
+    words = np.empty((len(numbers), STREAM_WORDS * count), np.uint64)
+    keys = np.random.SeedSequence(seed).generate_state(2 * words.shape[1], np.uint64)
+    _seeder(host())(words, *words.shape, np.ascontiguousarray(numbers, np.int64), keys)
+    return words
+
+
+@functools.cache
+def _seeder(target: Target) -> Kernel:
+    """One call, where NumPy would make threads take turns at the GIL a dozen times."""
+
+    def body(words: Buffer, rows: Value, size: Value, numbers: Buffer, keys: Buffer) -> None:
+        with counting(0, rows) as row, counting(0, size) as word:
+            z = numbers.load(row) * 0x9E3779B97F4A7C15
+            for turn in range(2):
+                z = z + keys.load(2 * word + turn)
+                z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+                z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+                z = z ^ (z >> 31)
+            words.store(row * size + word, z)
+
+    return Kernel(body, [WHOLES, WHOLE, WHOLE, WHOLES, WHOLES])
 
 
 class Stream:
