@@ -1,9 +1,13 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# With every extra imported, full collections are slow, and tracing a kernel sets off many.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")
