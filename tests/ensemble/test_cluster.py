@@ -1,14 +1,17 @@
 """A real `dask scheduler` and two `dask worker` processes, on loopback."""
 
 import contextlib
+import itertools
 import json
 import os
 import platform
+import signal
 import socket
 import subprocess
 import sys
 import time
 
+import dask
 import distributed
 import laws
 import pandas as pd
@@ -151,19 +154,40 @@ def test_an_error_on_a_worker_names_the_same_run(client):
         km.simulate("sir", **options)
 
 
+@contextlib.contextmanager
+def all_work_to(client, address):
+    """That worker gets every piece while it lives, and no other may take one from it."""
+
+    async def stealing(action, dask_scheduler):
+        await getattr(dask_scheduler.extensions["stealing"], action)()
+
+    client.run_on_scheduler(stealing, "stop")
+    with dask.annotate(workers=[address], allow_other_workers=True):
+        yield
+    client.run_on_scheduler(stealing, "start")
+
+
 def test_a_worker_killed_in_mid_run_changes_nothing(client, tmp_path):
-    options = {"replicates": 400, "seed": laws.SEED, "until": 60, "every": 20}
+    def die_in_the_second_piece():
+        from kermack.ensemble import parts
+
+        make, calls = parts.run_quietly, itertools.count()
+
+        def fatal(*arguments):
+            if next(calls):
+                os.kill(os.getpid(), signal.SIGKILL)
+            return make(*arguments)
+
+        parts.run_quietly = fatal
+
+    options = {"replicates": 400, "seed": laws.SEED, "until": 2}
     with worker(tmp_path, client.scheduler.address) as doomed:
         client.wait_for_workers(3, timeout=120)
         (address,) = (x for x, pid in client.run(os.getpid).items() if pid == doomed.pid)
-
-        def kill_once_it_is_busy(share):
-            if doomed.poll() is None and client.processing().get(address):
-                doomed.kill()
-                doomed.wait()
-
-        remote = km.simulate("endemic", client=client, progress=kill_once_it_is_busy, **options)
-        assert doomed.poll() is not None
+        client.run(die_in_the_second_piece, workers=[address])
+        with all_work_to(client, address):
+            remote = km.simulate("endemic", client=client, **options)
+        assert doomed.wait(120) == -signal.SIGKILL
     assert remote.identical(km.simulate("endemic", **options))
 
 
