@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from kermack.inference.hub.scoring import mean_scores as mean_scores
     from kermack.inference.hub.scoring import score as score
     from kermack.inference.hub.submitting import submission as submission
-    from kermack.inference.hub.validation import validate_submission as validate_submission
+    from kermack.inference.hub.validation import validate as validate
     from kermack.inference.likelihoods.likelihood import likelihood as likelihood
     from kermack.measures.hallmarks import hallmarks as hallmarks
     from kermack.measures.spectrum import spectrum as spectrum
@@ -73,7 +73,7 @@ _HOMES = {
     "submission": "inference.hub.submitting",
     "backtest": "inference.hub.backtesting",
     "report_backtest": "plots.backtests",
-    "validate_submission": "inference.hub.validation",
+    "validate": "inference.hub.validation",
     "forecast": "inference.forecasts.forecasting",
     "load": "model",
     "load_fit": "inference.fits.storage",

@@ -28,7 +28,7 @@ def test_one_command_writes_a_file_that_the_hub_takes(kermack, hub):
     for more, message in [
         ("--samples 7", "7 samples, but the hub wants 100"),
         ("--reference-date 2022-01-08", "no round on 2022-01-08"),
-        ("--weeks-ahead 5", "horizon '4' is not one of"),
+        ("--horizons 3,4", "horizon '4' is not one of"),
         ("--target flu", "no weekly target 'flu'"),
         ("-o out.xlsx", "cannot be written here"),
     ]:
@@ -39,7 +39,8 @@ def test_one_command_writes_a_file_that_the_hub_takes(kermack, hub):
 def test_a_backtest_writes_files_that_score_as_it_said(kermack, hub):
     data = f"'{hub}/target-hospital-admissions.csv'"
     report = kermack(
-        f"backtest respiratory {data} --origins 2022-12-03,2022-12-10 --locations 01 {SMALL} "
+        f"backtest respiratory {data} --reference-dates 2022-12-03,2022-12-10 --locations 01 "
+        f"{SMALL} "
         "-o out --json"
     ).json
     assert {x.name for x in Path("out").iterdir()} == {"model-output", "report.html", "scores.csv"}
@@ -56,5 +57,5 @@ def test_the_means_leave_out_the_past_unless_asked(kermack, hub):
     assert "leave out horizons below 0" in ended.err
     assert ended.out.splitlines()[1].split()[:2] == ["FluSight-baseline", "24"]
     assert "revised counts" in ended.out
-    means = kermack(f"{line} --horizons -1,0 --by horizon --json").json["means"]
+    means = kermack(f"{line} --horizons -1,0 --group-by horizon --json").json["means"]
     assert [(x["horizon"], x["forecasts"]) for x in means] == [(-1, 6), (0, 6)] * 2

@@ -143,7 +143,12 @@ def test_fits_equal_the_local_ones_and_share_their_checkpoints(client, options, 
 @pytest.mark.filterwarnings("ignore:There are notes")
 def test_a_backtest_equals_the_local_one(client):
     data = pd.concat([WEEKS.assign(location=x) for x in "ab"])
-    options = {"origins": "2023-10-21:2023-10-28", "particles": 200, "replicates": 100, "seed": 1}
+    options = {
+        "reference_dates": "2023-10-21:2023-10-28",
+        "particles": 200,
+        "replicates": 100,
+        "seed": 1,
+    }
     remote, local = (km.backtest(ARRIVALS, data, client=x, **options) for x in (client, None))
     pd.testing.assert_frame_equal(remote.forecasts, local.forecasts)
 

@@ -6,6 +6,7 @@ import laws
 import numpy as np
 import pandas as pd
 import pytest
+from caps import PATIENCE
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
@@ -36,7 +37,7 @@ def counts(**series):
 
 
 def backtest(data=None, **options):
-    options = SMALL | {"origins": ORIGINS, "samples": 3} | options
+    options = SMALL | {"reference_dates": ORIGINS, "samples": 3} | options
     return km.backtest(MODEL, counts() if data is None else data, **options)
 
 
@@ -123,10 +124,10 @@ def test_it_resumes_after_a_kill_to_the_same_result(plain, tmp_path, monkeypatch
     counts().to_csv(tmp_path / "counts.csv", index=False)
     script = f"""
 import os, kermack as km
-km.backtest(km.loads({TEXT!r}), "counts.csv", origins={ORIGINS!r}, samples=3, **{SMALL},
+km.backtest(km.loads({TEXT!r}), "counts.csv", reference_dates={ORIGINS!r}, samples=3, **{SMALL},
     checkpoint="work", threads=1, progress=lambda x: x > 0.6 and os.kill(os.getpid(), 9))
 """
-    ended = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=120, check=False)
+    ended = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=PATIENCE)
     assert ended.returncode == -signal.SIGKILL
     made, real = [], origins.forecast
     monkeypatch.setattr(origins, "forecast", lambda *x, **y: made.append(x) or real(*x, **y))
@@ -141,7 +142,7 @@ km.backtest(km.loads({TEXT!r}), "counts.csv", origins={ORIGINS!r}, samples=3, **
 def test_a_comparison_is_on_the_same_tasks_and_carries_its_caveat(plain, tmp_path):
     rival = plain.forecasts.query("output_type == 'quantile'").assign(value=0, model_id="<b>$x^$")
     rival = pd.concat([rival, rival.query("horizon == 0").assign(horizon=-1)])
-    result = backtest(origins=None, compare=rival, baseline="<b>$x^$")
+    result = backtest(reference_dates=None, compare=rival, baseline="<b>$x^$")
     assert_frame_equal(result.forecasts, plain.forecasts)
     means = km.mean_scores(result.scores).set_index("model_id")
     assert list(means["forecasts"]) == [24, 24]
@@ -158,16 +159,18 @@ def test_a_comparison_is_on_the_same_tasks_and_carries_its_caveat(plain, tmp_pat
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"origins": None}, "Say when to forecast from"),
-        ({"origins": "2023-11-06"}, "is a Monday, but .* Saturday. The next is 2023-11-11"),
-        ({"origins": "0001-01-06"}, "is not a date"),
-        ({"origins": "11/4/2023"}, "is not a date"),
-        ({"origins": "2023-11-18:2023-11-04"}, "put the earlier date first"),
-        ({"origins": "2024-11-02"}, "the data end on 2023-12-23"),
+        ({"reference_dates": None}, "Say when to forecast from"),
+        ({"reference_dates": "2023-11-06"}, "is a Monday, but .* Saturday. The next is 2023-11-11"),
+        ({"reference_dates": "0001-01-06"}, "is not a date"),
+        ({"reference_dates": "11/4/2023"}, "is not a date"),
+        ({"reference_dates": "2023-11-18:2023-11-04"}, "put the earlier date first"),
+        ({"reference_dates": "2024-11-02"}, "the data end on 2023-12-23"),
         ({"locations": ["a", "q"]}, "no location 'q'"),
         ({"name": "../up"}, "a hub wants team-model"),
         ({"samples": 201}, "replicates must be at least"),
-        ({"weeks_ahead": 10**9}, "the limit is"),
+        ({"horizons": [-1, 0]}, "horizons must be"),
+        ({"horizons": []}, "horizons is empty"),
+        ({"horizons": range(10**9)}, "the limit is"),
         ({"parameters": {"slop": 1}}, "Did you mean 'slope'"),
         ({"baseline": "x"}, "no forecast is by a model 'x'"),
         ({"location_parameters": pd.DataFrame({"location": ["a"], "slope": 1})}, "'b' needs one"),

@@ -83,7 +83,7 @@ def test_skill_is_over_the_forecasts_that_both_made():
     own = km.mean_scores(scores).iloc[0]
     assert (own["forecasts"], own["shared"], own["wis"]) == (3, 2, pytest.approx(168))
     assert own["relative_wis"] == pytest.approx(4 / 16)
-    assert len(km.mean_scores(scores, by="location")) == 6
+    assert len(km.mean_scores(scores, group_by="location")) == 6
 
 
 def test_files_of_every_kind_give_one_score(tmp_path):

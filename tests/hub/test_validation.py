@@ -33,9 +33,9 @@ def good():
 
 def test_what_the_hub_took_passes(tasks, tmp_path):
     for path in tasks.parent.glob("model-output/*/2024-01-06-*.csv"):
-        km.validate_submission(path, tasks)
+        km.validate(path, tasks)
     good().to_csv(tmp_path / NAME, index=False)
-    assert km.validate_submission(tmp_path / NAME, tasks) is None
+    assert km.validate(tmp_path / NAME, tasks) is None
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_broken_rule_is_named_with_its_row(tasks, tmp_path, position, column, 
     rows.loc[position, column] = cell
     rows.to_csv(tmp_path / NAME, index=False)
     with pytest.raises(km.DataError, match=message):
-        km.validate_submission(tmp_path / NAME, tasks)
+        km.validate(tmp_path / NAME, tasks)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_a_broken_rule_is_named_with_its_row(tasks, tmp_path, position, column, 
 def test_names_of_the_file_and_its_columns(tasks, tmp_path, name, rows, message):
     rows.to_csv(tmp_path / name, index=False)
     with pytest.raises(km.DataError, match=message):
-        km.validate_submission(tmp_path / name, tasks)
+        km.validate(tmp_path / name, tasks)
 
 
 def test_another_hub_with_required_tasks_and_a_named_round(tmp_path):
@@ -95,13 +95,13 @@ def test_another_hub_with_required_tasks_and_a_named_round(tmp_path):
     (tasks := tmp_path / "tasks.json").write_text(json.dumps({"rounds": [only]}))
     rows = pd.DataFrame({"age": ["young", "old", "old"], "horizon": "1.0", "value": 3})
     rows = rows.assign(output_type=["quantile"] * 2 + ["mean"], output_type_id=["0.50", ".5", None])
-    km.validate_submission(rows, tasks)
+    km.validate(rows, tasks)
     with pytest.raises(km.DataError, match="requires a forecast for horizon 1, age young"):
-        km.validate_submission(rows[1:], tasks)
+        km.validate(rows[1:], tasks)
 
 
 @pytest.mark.parametrize("text", ["{", "{}", "[]", '{"rounds": []}', '{"rounds": [3]}'])
 def test_a_file_that_lists_no_tasks(tmp_path, text):
     (tmp_path / "tasks.json").write_text(text)
     with pytest.raises(km.DataError, match="Give the hub's hub-config/tasks"):
-        km.validate_submission(good(), tmp_path / "tasks.json")
+        km.validate(good(), tmp_path / "tasks.json")

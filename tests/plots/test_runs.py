@@ -27,7 +27,7 @@ def legend(figure):
 
 
 def test_bands_are_quantiles_of_the_totals(runs):
-    (panel,) = km.plot(runs, paths=3).axes
+    (panel,) = km.plot(runs, single_runs=3).axes
     for band, ends in zip(panel.collections, ([20, 380], [100, 300]), strict=True):
         corners = band.get_paths()[0].vertices
         assert_allclose(np.unique(corners[corners[:, 0] == 2, 1]), ends)
@@ -91,7 +91,7 @@ def test_a_users_text_stays_text(runs, tmp_path):
     ("options", "message"),
     [
         ({"variables": "i"}, "Did you mean 'I'"),
-        ({"paths": -1}, "paths must be a whole number"),
+        ({"single_runs": -1}, "single_runs must be a whole number"),
         ({"ode": True}, "ode must be a result of simulate"),
         ({"data": [1, 2]}, "not a list"),
         ({"data": pd.DataFrame({"I": [1, 2]})}, "needs times or dates"),

@@ -42,7 +42,7 @@ def test_the_front_is_drawn_beside_the_ode_and_theory(grid):
 
 def test_runs_are_drawn_by_either_dimension():
     runs = km.simulate(towns(), replicates=9, seed=SEED)
-    lines = km.plot_spread(runs, variable="R", across="age").axes[0].lines
+    lines = km.plot_spread(runs, variables="R", across="age").axes[0].lines
     np.testing.assert_array_equal(
         [x.get_ydata() for x in lines], runs.R.sum("town").median("replicate").T
     )
@@ -81,7 +81,8 @@ def test_an_animation_has_a_frame_for_each_output(which, request, tmp_path):
     [
         ({}, "'age', 'town' with across"),
         ({"across": "twon"}, "Did you mean 'town'"),
-        ({"variable": "i"}, "Did you mean 'I'"),
+        ({"variables": "i"}, "Did you mean 'I'"),
+        ({"variables": ["S", "I"]}, "variables takes one of"),
         ({"kind": "heet"}, "Did you mean 'heat'"),
         ({"kind": "front", "across": "town"}, "needs a result of spread"),
     ],
@@ -93,7 +94,7 @@ def test_a_figure_that_cannot_be_drawn_says_why(options, words):
 
 def test_the_command_reports_and_writes(tmp_path, capsys):
     table, figure = tmp_path / "patches.csv", tmp_path / "front.png"
-    line = ["spread", "lattice", "-n", "6", "--seed", "1", "--set", "beta=2", "--origin", "5,6"]
+    line = ["spread", "lattice", "-n", "6", "--seed", "1", "--set", "beta=2", "--reference", "5,6"]
     files = ["-o", str(table), "--plot", str(figure), "--kind", "front"]
     assert cli.run([*line, *files, "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
@@ -112,7 +113,7 @@ def test_the_command_reports_and_writes(tmp_path, capsys):
         ("sir", "one population"),
         ("lattice --animate a.mp4", "'.gif'"),
         ("lattice --kind heat", "Add --plot"),
-        ("lattice --origin 5", "such as 0,0"),
+        ("lattice --reference 5", "such as 0,0"),
         ("two-towns --kind front --plot a.png -o a.csv", "Only a lattice"),
     ],
 )

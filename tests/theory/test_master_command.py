@@ -21,7 +21,7 @@ def test_the_four_answers(distribution):
     def report(line):
         return json.loads(distribution(line + " --json")[1])
 
-    assert report("bdi --at 1,5 --keep I")["marginals"][1]["mean"] == pytest.approx(6.802815117)
+    assert report("bdi --at 1,5 --record I")["marginals"][1]["mean"] == pytest.approx(6.802815117)
     sizes = report("sir --final-size --set N=300 --set I0=1 --set beta=0.75")
     assert sizes["marginals"][0]["mean"] == pytest.approx(187.530157)
     assert report(SIS + " --extinction-time")["extinction_time"] == pytest.approx(98.590685)

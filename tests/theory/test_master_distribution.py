@@ -47,13 +47,13 @@ def test_bdi_has_the_probabilities_of_its_generating_function():
     ],
 )
 def test_bdi_whose_infection_rate_drops(drop):
-    found = km.distribution(km.loads(drop(km.load("bdi").text)), at=20, keep="I", tolerance=1e-9)
+    found = km.distribution(km.loads(drop(km.load("bdi").text)), at=20, record="I", tolerance=1e-9)
     assert moments(found) == pytest.approx((13.33408166, 202.5015245), rel=1e-6)
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-10])
 def test_the_bound_holds_for_a_negative_binomial(tolerance):
-    found = km.distribution("bdi", at=8, parameters={"I0": 0}, keep="I", tolerance=tolerance)
+    found = km.distribution("bdi", at=8, parameters={"I0": 0}, record="I", tolerance=tolerance)
     law = stats.nbinom(0.2 / 0.5, 0.3 / (0.5 * math.exp(0.3 * 8) - 0.2))
     assert_within_bound(found, law, tolerance)
 
@@ -114,7 +114,7 @@ def test_a_long_time_reaches_the_stationary_law():
 
 def test_long_after_the_end_it_is_the_final_size():
     parameters = {"N": 20, "I0": 1}
-    found = km.distribution("sir", at=1e12, parameters=parameters, keep="R")
+    found = km.distribution("sir", at=1e12, parameters=parameters, record="R")
     assert found.values == pytest.approx(km.final_size("sir", parameters=parameters).values)
 
 
@@ -125,7 +125,7 @@ def test_the_exact_moments_of_the_dsmts(shared, case):
     exact = pd.read_csv(min(folder.rglob(f"*{case}*results.csv"))).iloc[50]
     name = next(iter(model.compartments))
     expected = exact[f"{name}-mean"], exact[f"{name}-sd"] ** 2
-    assert moments(km.distribution(model, at=50, keep=name)) == pytest.approx(expected, rel=1e-5)
+    assert moments(km.distribution(model, at=50, record=name)) == pytest.approx(expected, rel=1e-5)
 
 
 def test_sis_against_a_matrix_exponential():
@@ -178,8 +178,8 @@ def test_rates_that_are_refused(rate, message):
         ("damped-sir", {}, "cannot honor noise"),
         ("lattice", {}, "300 counts"),
         ("seir", {}, "too large.*simulate|cells"),
-        ("sir", {"parameters": {"N": 1400}, "at": [20, 30]}, r"keep=\["),
-        ("sir", {"keep": "i"}, "Did you mean 'I'"),
+        ("sir", {"parameters": {"N": 1400}, "at": [20, 30]}, r"record=\["),
+        ("sir", {"record": "i"}, "Did you mean 'I'"),
         ("sir", {"at": -1}, "before the start"),
         ("sir", {"at": [2, 1]}, "must rise"),
         ("sir", {"tolerance": 1}, "between"),
@@ -231,7 +231,7 @@ CAPPED = km.load("sir").text.replace("beta * S * I / N", "min(beta * I, 1 + sin(
     ],
 )
 def test_it_agrees_with_exact_simulation(model, options):
-    found = km.distribution(model, at=5, keep=["S", "I"], **options)
+    found = km.distribution(model, at=5, record=["S", "I"], **options)
     runs = km.simulate(model, method="exact", times=[5], replicates=100_000, seed=SEED, **options)
     counts = np.hstack([runs[x].values.reshape(100_000, -1) for x in "SI"]).astype(int)
     assert_counts_follow(np.ravel_multi_index(counts.T, found.shape), found.values.ravel())

@@ -92,7 +92,7 @@ def test_an_astronomical_time_keeps_its_digits():
     parameters = {"N": 1000, "I0": 1, "beta": 2, "gamma": 1}
     expected = (products / np.arange(1, 1001)).sum()  # the birth and death formula: about 6e82
     assert km.extinction_time("sis", parameters=parameters) == pytest.approx(expected, rel=1e-10)
-    law = km.quasi_stationary("sis", parameters=parameters, keep="I")
+    law = km.quasi_stationary("sis", parameters=parameters, record="I")
     assert law.attrs["extinction_time"] * law.sel(I=1) == pytest.approx(1, rel=1e-9)
 
 
@@ -100,12 +100,12 @@ def test_an_open_population():
     parameters = {"nu": 0, "lambda": 0.15, "mu": 0.2}
     time = km.extinction_time("bdi", parameters=parameters)
     assert time == pytest.approx(-math.log(1 - 0.75) / 0.15, rel=1e-9)
-    law = km.quasi_stationary("bdi", parameters=parameters, keep="I")
+    law = km.quasi_stationary("bdi", parameters=parameters, record="I")
     assert law.values == pytest.approx(stats.geom(0.25).pmf(law.I), abs=1e-10)
 
 
 def test_outbreaks_that_last_approach_the_quasi_stationary_law():
-    options = {"parameters": {"N": 30, "I0": 3, "beta": 1, "S": 27}, "keep": ["S", "I"]}
+    options = {"parameters": {"N": 30, "I0": 3, "beta": 1, "S": 27}, "record": ["S", "I"]}
     model = km.Model(
         parameters={"N": 1, "I0": 1, "beta": 1},
         compartments={"S": 0, "I": "I0", "R": 0},

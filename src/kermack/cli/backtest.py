@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from kermack.cli import options, submission
-from kermack.cli.options import assignments, items, text_option
+from kermack.cli.options import assignments, items, text_option, whole_numbers
 from kermack.cli.printing import notice, say, say_json, say_table
 from kermack.cli.score import Baseline
 from kermack.errors import KermackError
@@ -23,9 +23,9 @@ def command(
         Path | None,
         Option("-o", "--output", metavar="DIR", help="A folder for forecasts, scores and report."),
     ] = None,
-    origins: Annotated[
+    reference_dates: Annotated[
         list[str] | None,
-        text_option("--origins", "FIRST:LAST", "Reference dates, as a weekly range or a list."),
+        text_option("--reference-dates", "FIRST:LAST", "A weekly range, or a list."),
     ] = None,
     locations: submission.Locations = None,
     compare: Annotated[
@@ -35,7 +35,7 @@ def command(
     baseline: Baseline = None,
     name: submission.Name = None,
     target: submission.Target = None,
-    weeks_ahead: submission.WeeksAhead = None,
+    horizons: submission.Horizons = None,
     samples: submission.Samples = None,
     seed: options.Seed = None,
     replicates: submission.Paths = 4000,
@@ -48,7 +48,7 @@ def command(
 ) -> None:
     """Forecast from past dates, and report the scores.
 
-    With --compare, the origins and locations are those of the other forecasts, unless given.
+    With --compare, the dates and locations are those of the other forecasts, unless given.
     If it is stopped, the same command with -o goes on from where it was.
     """
     from kermack.inference.fits.checkpoints import Checkpoint
@@ -66,10 +66,11 @@ def command(
         notice(f"Resuming from {checkpoint}")
     try:
         result = backtest(
-            model, data, origins=items(*origins) if origins else None, compare=compare or None,
+            model, data, reference_dates=items(*reference_dates) if reference_dates else None,
+            compare=compare or None,
             locations=items(*locations) if locations else None, baseline=baseline, name=name,
-            target=target, weeks_ahead=4 if weeks_ahead is None else weeks_ahead,
-            samples=samples or 0, seed=seed, replicates=replicates, particles=particles,
+            target=target, horizons=whole_numbers(horizons, "--horizons"),
+            samples=samples, seed=seed, replicates=replicates, particles=particles,
             parameters=assignments(changes), location_parameters=location_parameters,
             checkpoint=checkpoint, threads=threads, client=scheduler,
         )  # fmt: skip

@@ -34,8 +34,8 @@ def command(
         bool,
         Option("--quasi-stationary", help="Give the distribution of lasting outbreaks instead."),
     ] = False,
-    keep: Annotated[
-        Texts, text_option("--keep", "A,B", "The compartments to keep. The default is all.")
+    record: Annotated[
+        Texts, text_option("--record", "A,B", "The compartments to keep. The default is all.")
     ] = None,
     changes: options.Set = None,
     scenario: options.Scenario = None,
@@ -62,7 +62,7 @@ def command(
         "--extinction-time": extinction_time,
         "--quasi-stationary": quasi_stationary,
     }
-    given = {"--at": at, "--tolerance": tolerance, "--keep": keep, "-o": output, "--plot": plot}
+    given = {"--at": at, "--tolerance": tolerance, "--record": record, "-o": output, "--plot": plot}
     _check_options(flags, given)
     if output:
         tables.check_writable(output, tables.RUN_SUFFIXES)
@@ -70,19 +70,21 @@ def command(
         style.check_figure_path(plot)
     loaded = as_model(model)
     common: dict[str, Any] = {"parameters": assignments(changes), "scenario": scenario}
-    kept = items(*keep) if keep else None
+    kept = items(*record) if record else None
     if extinction_time:
         _say_extinction(loaded, km.extinction_time(loaded, **common), json)
         return
     if final_size:
         chances, title = km.final_size(loaded, **common), "final size"
     elif quasi_stationary:
-        chances = km.quasi_stationary(loaded, keep=kept, **common)
+        chances = km.quasi_stationary(loaded, record=kept, **common)
         title = "quasi-stationary distribution"
     else:
         times = items(*at) if at else [None]
         common |= {} if tolerance is None else {"tolerance": tolerance}
-        chances = km.distribution(loaded, at=times if times[1:] else times[0], keep=kept, **common)
+        chances = km.distribution(
+            loaded, at=times if times[1:] else times[0], record=kept, **common
+        )
         title = "distribution" + ("" if times[1:] else f" at {_when(chances)}")
     title = f"{loaded.name}: {title}"
     if plot:
@@ -101,7 +103,7 @@ def _check_options(flags: dict[str, bool], given: dict[str, Any]) -> None:
     chosen = [name for name, on in flags.items() if on]
     if len(chosen) > 1:
         raise ModelError(f"{' and '.join(chosen)} ask for different things. Give one of them.")
-    takes = {"--final-size": ("-o", "--plot"), "--quasi-stationary": ("-o", "--plot", "--keep")}
+    takes = {"--final-size": ("-o", "--plot"), "--quasi-stationary": ("-o", "--plot", "--record")}
     for flag in chosen:
         for name, value in given.items():
             if value is not None and name not in takes.get(flag, ()):

@@ -60,6 +60,14 @@ def assignments(given: list[str] | None, option: str = "--set") -> dict[str, str
     return found
 
 
+def whole_numbers(given: list[str] | None, option: str) -> list[int] | None:
+    try:
+        return [int(x) for x in items(*given)] if given else None
+    except ValueError:
+        text = ",".join(given or ())
+        raise ModelError(f"{option} {text}: expected whole numbers, as in 0,1,2,3.") from None
+
+
 def items(*texts: str) -> list[str]:
     """The parts of lists such as "1, 2, min(3, 4)". Commas within brackets do not divide."""
     parts = []

@@ -8,9 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import items, text_option
+from kermack.cli.options import items, text_option, whole_numbers
 from kermack.cli.printing import notice, say, say_json, say_table
-from kermack.errors import DataError
 
 Baseline = Annotated[
     str | None,
@@ -30,14 +29,15 @@ def command(
         Option("-o", "--output", metavar="FILE", help="A row per forecast: .csv or .parquet."),
     ] = None,
     baseline: Baseline = None,
-    by: Annotated[
-        list[str] | None, text_option("--by", "A,B", "Split the means, as by horizon or location.")
+    group_by: Annotated[
+        list[str] | None,
+        text_option("--group-by", "A,B", "Split the means, as by horizon or location."),
     ] = None,
     target: Annotated[
         str | None, text_option("--target", "NAME", "The target that TRUTH observes.")
     ] = None,
     horizons: Annotated[
-        str | None, text_option("--horizons", "0,1", "The default for the means is 0 and up.")
+        list[str] | None, text_option("--horizons", "A,B", "The default for the means is 0 and up.")
     ] = None,
     skip_faulty: Annotated[
         bool, Option("--skip-faulty", help="Leave out crossing, duplicate or missing quantiles.")
@@ -55,7 +55,8 @@ def command(
         check_writable(output, SUFFIXES)
         check_destination(output, truth, *forecasts)
     scores = ahead = score(
-        forecasts, truth, baseline=baseline, target=target, horizons=_horizons(horizons),
+        forecasts, truth, baseline=baseline, target=target,
+        horizons=whole_numbers(horizons, "--horizons"),
         skip_faulty=skip_faulty,
     )  # fmt: skip
     if horizons is None and "horizon" in scores:
@@ -63,7 +64,7 @@ def command(
         if past.any() and not past.all():
             ahead = scores[~past]
             notice("The means leave out horizons below 0. To count them, use --horizons.")
-    means = mean_scores(ahead, by=items(*by or ()))
+    means = mean_scores(ahead, group_by=items(*group_by or ()))
     if output:
         save_table(scores, output)
         notice(f"Wrote {output}")
@@ -76,10 +77,3 @@ def command(
     say(f"\nLower WIS is better.{relative}")
     if scores["model_id"].nunique() > 1:
         say("A backtest on revised counts has an edge over forecasts that were made at the time.")
-
-
-def _horizons(text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(x) for x in items(text)]
-    except ValueError:
-        raise DataError(f"--horizons {text}: expected whole numbers, as in 0,1,2,3.") from None

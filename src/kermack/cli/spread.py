@@ -29,8 +29,9 @@ def command(
     changes: options.Set = None,
     scenario: options.Scenario = None,
     across: Annotated[Text, text_option("--across", "NAME", "The dimension of patches.")] = None,
-    origin: Annotated[
-        Text, text_option("--origin", "PATCH", "Where delays count from: a label, or ROW,COLUMN.")
+    reference: Annotated[
+        Text,
+        text_option("--reference", "PATCH", "Where delays count from: a label, or ROW,COLUMN."),
     ] = None,
     direction: Annotated[
         Text, text_option("--direction", "WAY", "Follow the front right, down, left or up.")
@@ -76,7 +77,7 @@ def command(
             raise ModelError("--kind chooses a figure. Add --plot FILE.")
     optional: dict[str, Any] = {"major": major, "max_events": max_events}
     result = km.spread(
-        model, across=across, origin=origin, direction=direction, threshold=threshold,
+        model, across=across, reference=reference, direction=direction, threshold=threshold,
         method=method, until=until, every=every, dt=dt, replicates=replicates, seed=seed,
         parameters=assignments(changes), scenario=scenario, threads=threads, tolerance=tolerance,
         **{name: value for name, value in optional.items() if value is not None},

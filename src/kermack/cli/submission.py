@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option
+from kermack.cli.options import assignments, items, text_option, whole_numbers
 from kermack.cli.printing import notice, say, say_json, say_table
 
 Counts = Annotated[
@@ -19,8 +19,8 @@ Target = Annotated[str | None, text_option("--target", "NAME", "Such as 'wk inc 
 Locations = Annotated[
     list[str] | None, text_option("--locations", "A,B", "Only these, such as 06,US.")
 ]
-WeeksAhead = Annotated[
-    int | None, text_option("--weeks-ahead", "N", "How many horizons. The default is 4.")
+Horizons = Annotated[
+    list[str] | None, text_option("--horizons", "A,B", "In weeks. The default is 0,1,2,3.")
 ]
 Samples = Annotated[
     int | None, text_option("--samples", "N", "Sample paths to write beside the quantiles.")
@@ -49,7 +49,7 @@ def command(
     name: Name = None,
     target: Target = None,
     locations: Locations = None,
-    weeks_ahead: WeeksAhead = None,
+    horizons: Horizons = None,
     samples: Samples = None,
     seed: options.Seed = None,
     replicates: Paths = 4000,
@@ -69,7 +69,8 @@ def command(
     check_destination(output, data)
     made = submission(
         model, data, reference_date=reference_date, tasks=tasks, name=name, target=target,
-        locations=items(*locations) if locations else None, weeks_ahead=weeks_ahead,
+        locations=items(*locations) if locations else None,
+        horizons=whole_numbers(horizons, "--horizons"),
         samples=samples, seed=seed, replicates=replicates, particles=particles,
         parameters=assignments(changes), location_parameters=location_parameters, threads=threads,
         client=scheduler,

@@ -1,4 +1,4 @@
-"""Sums up each patch over the runs: chances, mean times, and the delay after the origin's peak."""
+"""Sums up each patch over the runs: chances, mean times, and the delay after a reference patch."""
 
 from __future__ import annotations
 
@@ -25,20 +25,20 @@ class Outcomes:
     abrupt: Flags  # cases rose so far past the threshold in one output that arrival is a guess
 
 
-def summary(runs: Outcomes, ode: Outcomes, origin: int, *, random: bool) -> dict[str, Floats]:
+def summary(runs: Outcomes, ode: Outcomes, reference: int, *, random: bool) -> dict[str, Floats]:
     """The columns of the table of patches. Runs that are not `random` have no intervals."""
     hits, count = runs.major.sum(axis=0), len(runs.major)
-    started = runs.major[:, origin]
-    delay, low, high = mean_and_interval(_delays(runs, origin))
+    started = runs.major[:, reference]
+    delay, low, high = mean_and_interval(_delays(runs, reference))
     bounds = _wilson(hits, count) if random else np.full((2, len(hits)), np.nan)
     with np.errstate(invalid="ignore"):
-        given_origin = runs.major[started].sum(axis=0) / started.sum()
+        given_reference = runs.major[started].sum(axis=0) / started.sum()
     return {
         "reached": np.isfinite(runs.arrival).mean(axis=0),
         "major": hits / count,
         "major_low": bounds[0],
         "major_high": bounds[1],
-        "major_given_origin": given_origin,
+        "major_given_reference": given_reference,
         "arrival": _mean(runs.arrival),
         "ode_arrival": ode.arrival[0],
         "peak": _mean(_major_peaks(runs)),
@@ -46,7 +46,7 @@ def summary(runs: Outcomes, ode: Outcomes, origin: int, *, random: bool) -> dict
         "delay": delay,
         "delay_low": low,
         "delay_high": high,
-        "ode_delay": _delays(ode, origin)[0],
+        "ode_delay": _delays(ode, reference)[0],
     }
 
 
@@ -70,9 +70,9 @@ def _major_peaks(runs: Outcomes) -> Floats:
     return np.where(runs.major, runs.peak, np.nan)
 
 
-def _delays(runs: Outcomes, origin: int) -> Floats:
+def _delays(runs: Outcomes, reference: int) -> Floats:
     peaks = _major_peaks(runs)
-    return peaks - peaks[:, [origin]]
+    return peaks - peaks[:, [reference]]
 
 
 def _wilson(hits: NDArray[Any], count: int) -> Floats:

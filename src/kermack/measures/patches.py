@@ -95,14 +95,14 @@ class Patches:
         if not self.axis.lattice:
             if str(patch) not in self.axis.positions:
                 advice = suggestion(patch, self.axis.labels)
-                raise ModelError(f"origin: there is no {self.axis.name} '{patch}'. {advice}")
+                raise ModelError(f"reference: there is no {self.axis.name} '{patch}'. {advice}")
             return self.axis.positions[str(patch)]
         try:
             parts: Any = patch.split(",") if isinstance(patch, str) else patch
             return int(np.ravel_multi_index([int(str(x)) for x in parts], self.shape))
         except (TypeError, ValueError):
             raise ModelError(
-                f"origin must be a row from 0 to {self.shape[0] - 1} and a column from 0 to "
+                f"reference must be a row from 0 to {self.shape[0] - 1} and a column from 0 to "
                 f"{self.shape[1] - 1}, such as 0,0, but is {shown(patch)}."
             ) from None
 

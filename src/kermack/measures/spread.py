@@ -34,7 +34,7 @@ def spread(
     *,
     runs: xr.Dataset | None = None,
     across: str | None = None,
-    origin: str | tuple[int, int] | None = None,
+    reference: str | tuple[int, int] | None = None,
     direction: str | None = None,
     threshold: float | None = None,
     major: float = MINOR_SHARE,
@@ -60,8 +60,8 @@ def spread(
         runs: A result of `simulate` for this model, to measure instead of making new runs.
         across: The dimension that holds the patches. The others are summed over. The default is
             the lattice, or else the one dimension that is not age.
-        origin: The patch from whose peak delays count: a label, or (row, column). The default is
-            the one with the most first cases.
+        reference: The patch from whose peak delays count: a label, or (row, column). The default
+            is the one with the most first cases.
         direction: "right", "down", "left" or "up": which way to follow a front. The default has
             the most room.
         threshold: How many cases mark the arrival. The default is 1, or 0.001 in a model written
@@ -85,7 +85,7 @@ def spread(
     if not isinstance(scenario, str | None):
         raise ModelError("scenario must be one name. Call spread once for each.")
     patches = Patches.of(network_of(model, scenario), across)
-    start = None if origin is None else patches.find(origin)
+    start = None if reference is None else patches.find(reference)
     if direction is not None:
         direction = as_choice(direction, "direction", DIRECTIONS)
         if not patches.axis.lattice:
@@ -139,14 +139,14 @@ def _replicates(asked: int | None, patches: Patches, request: Request) -> int:
 
 def _result(
     reader: Reader, request: Request, runs: Outcomes, ode: Outcomes, example: xr.DataArray,
-    origin: int | None, direction: str | None, notes: list[str],
+    reference: int | None, direction: str | None, notes: list[str],
 ) -> Spread:  # fmt: skip
     patches, random = reader.patches, request.method.emit is not None
     first_cases = patches.total(reader.values, patches.infected)
     if not first_cases.any():  # they come by an event or an import
         arrival = np.nan_to_num(ode.arrival[0], nan=np.inf)
         first_cases = (arrival == arrival.min()).astype(float)
-    origin = int(first_cases.argmax()) if origin is None else origin
+    reference = int(first_cases.argmax()) if reference is None else reference
     front = None
     if patches.axis.lattice:
         course = Course.of(patches.axis, first_cases > 0, direction).before_meeting(ode)
@@ -186,12 +186,13 @@ def _result(
         )
     attributes = {
         "name": request.model.name, "method": request.method.name, "replicates": len(runs.major),
-        "seed": request.seed, "across": patches.axis.name, "origin": patches.axis.label(origin),
+        "seed": request.seed, "across": patches.axis.name,
+        "reference": patches.axis.label(reference),
         "threshold": reader.threshold, "major": reader.major, "unit": time.unit,
         "until": float(request.times[-1]),
     }  # fmt: skip
     labels = patches.coordinates
-    columns = {"population": reader.population, **summary(runs, ode, origin, random=random)}
+    columns = {"population": reader.population, **summary(runs, ode, reference, random=random)}
     table = {name: (list(labels), x.reshape(patches.shape)) for name, x in columns.items()}
     each = {
         name: (["replicate", *labels], getattr(runs, name).reshape(-1, *patches.shape))

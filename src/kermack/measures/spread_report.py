@@ -79,7 +79,7 @@ class Spread:
             f"{about['name']}: spread across '{about['across']}', {made}"
             f"\nArrival is at {about['threshold']:g} case{'s' * (about['threshold'] != 1)}, and a "
             f"major outbreak infects over {100 * about['major']:g}% of a patch."
-            f"\nDelay counts from the peak in {about['origin']}, given major outbreaks in both."
+            f"\nDelay counts from the peak in {about['reference']}, given major outbreaks in both."
             + "\nTimes are means, and brackets hold 95% intervals."
             * random,
             _patch_rows(self.patches, random),
@@ -119,7 +119,7 @@ def _patch_rows(table: xr.Dataset, random: bool) -> list[list[str]]:
         span = max(_MOST_ROWS, np.isfinite(columns["arrival"]).sum())
         shown = order[np.linspace(0, span - 1, _MOST_ROWS).round().astype(int)]
     dimensions = table["major"].dims
-    rows = [[", ".join(map(str, dimensions)), "major", "given origin", "arrival", "ODE"]]
+    rows = [[", ".join(map(str, dimensions)), "major", "given reference", "arrival", "ODE"]]
     rows[0] += ["peak", "ODE", "delay", "ODE"]
     for patch in shown:
         x = {name: float(column[patch]) for name, column in columns.items()}
@@ -127,7 +127,7 @@ def _patch_rows(table: xr.Dataset, random: bool) -> list[list[str]]:
         rows.append([
             ", ".join(str(table[name].values[at]) for name, at in place),
             _ranged(x["major"], x["major_low"], x["major_high"]),
-            _number(x["major_given_origin"], 3),
+            _number(x["major_given_reference"], 3),
             *(_number(x[name]) for name in ("arrival", "ode_arrival", "peak", "ode_peak")),
             _ranged(x["delay"], x["delay_low"], x["delay_high"], 3 if random else 4),
             _number(x["ode_delay"]),

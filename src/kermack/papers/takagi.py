@@ -224,7 +224,7 @@ def distributions(state: Any) -> Parts:
         rows.append([f"P({name})", closed, law.sel(event).sum(), seen])
     yield Table("probabilities", "At t = 5.", ["Quantity", *routes(y, z)], rows, digits=7)
 
-    empty = km.distribution("bdi", at=5, parameters={"I0": 0}, keep="I")
+    empty = km.distribution("bdi", at=5, parameters={"I0": 0}, record="I")
     k, p = np.arange(1, empty.size), A / (LAM * e - MU)
     binomial = p ** (NU / LAM) * np.cumprod([1, *((NU / LAM + k - 1) / k * (1 - p))])
     yield Claim(

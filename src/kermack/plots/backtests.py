@@ -25,7 +25,7 @@ _PARTS = {
 }
 
 
-def report_backtest(result: Backtest, file: str | os.PathLike[str]) -> None:
+def report_backtest(result: Backtest, /, file: str | os.PathLike[str]) -> None:
     """Write one HTML file with the scores, their coverage, and the forecasts over the data."""
     if not isinstance(result, Backtest):
         raise DataError("report_backtest takes what km.backtest returns.")
@@ -91,7 +91,7 @@ def _table(rows: list[list[str]], labels: int = 1) -> page.Html:
 
 
 def _split(scores: pd.DataFrame, by: str) -> page.Html:
-    return _table(score_table(mean_scores(scores, by=by).sort_values([by, MODEL])), 2)
+    return _table(score_table(mean_scores(scores, group_by=by).sort_values([by, MODEL])), 2)
 
 
 def _fans(result: Backtest, places: list[str]) -> list[page.Content]:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 6
 
 
-def plot_likelihood(result: Likelihood, *, file: str | os.PathLike[str] | None = None) -> Figure:
+def plot_likelihood(result: Likelihood, /, *, file: str | os.PathLike[str] | None = None) -> Figure:
     """Draw each observation's log-likelihood and effective sample size, and the filtered states.
 
     Args:

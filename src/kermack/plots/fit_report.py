@@ -25,7 +25,7 @@ _INTERVALS = {
 }
 
 
-def report_fit(fit: Fit, file: str | os.PathLike[str], *, progress: Progress = None) -> None:
+def report_fit(fit: Fit, /, file: str | os.PathLike[str], *, progress: Progress = None) -> None:
     """Write the report that `kermack fit` writes: one HTML file, which opens offline.
 
     Args:

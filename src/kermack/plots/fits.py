@@ -26,7 +26,7 @@ MOST_COLUMNS = 12
 
 
 def plot_fit(
-    fit: Fit, *, file: str | os.PathLike[str] | None = None, progress: Progress = None
+    fit: Fit, /, *, file: str | os.PathLike[str] | None = None, progress: Progress = None
 ) -> Figure:
     """Draw the data against reports simulated at the estimates, and against one-step forecasts.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.errors import ModelError, suggestion
-from kermack.inference.forecasts.outlook import Forecast, summed
+from kermack.inference.forecasts.outlook import Forecast, reported, summed
 from kermack.plots import style
 from kermack.plots.axes import label_axes
 from kermack.plots.overlay import positions
@@ -25,6 +25,7 @@ _MOST_PANELS, _FEWEST_REPORTS = 6, 20
 
 def plot_forecast(
     forecast: Forecast,
+    /,
     *,
     variables: str | Sequence[str] | None = None,
     data: Any = None,
@@ -44,7 +45,7 @@ def plot_forecast(
         )
     paths, history = summed(forecast.paths), summed(forecast.history)
     names = [variables] if isinstance(variables, str) else variables
-    names = list(names or forecast.reported[:_MOST_PANELS])
+    names = list(names or reported(forecast.paths)[:_MOST_PANELS])
     for name in (x for x in names if x not in paths):
         raise ModelError(f"The forecast has no '{name}'. {suggestion(name, map(str, paths))}")
     history = history.isel(time=slice(-max(_FEWEST_REPORTS, 3 * paths.sizes["time"]), None))
@@ -84,7 +85,7 @@ def _later(panel: Axes, forecast: Forecast, name: str, data: Any) -> None:
             panel.plot(x[shown], y[shown], "o", ms=5, c=style.INK, mfc="w", label="reported later")
 
 
-def plot_rt(result: xr.Dataset, *, file: str | os.PathLike[str] | None = None) -> Figure:
+def plot_rt(result: xr.Dataset, /, *, file: str | os.PathLike[str] | None = None) -> Figure:
     """Draw a result of `rt`: the median, and a band for each pair of opposite quantiles."""
     if "above_one" not in getattr(result, "data_vars", ()):
         raise ModelError(f"plot_rt takes a result of rt, but found {type(result).__name__}.")

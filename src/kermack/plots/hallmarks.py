@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _INFECTED = style.color("I")
 
 
-def plot_hallmarks(result: Hallmarks, *, file: str | os.PathLike[str] | None = None) -> Figure:
+def plot_hallmarks(result: Hallmarks, /, *, file: str | os.PathLike[str] | None = None) -> Figure:
     """Draw a result of `hallmarks`, and save it if `file` is a .png, .svg or .pdf."""
     if not isinstance(result, Hallmarks):
         raise ModelError("plot_hallmarks takes a result of hallmarks, as from hallmarks(model).")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,9 +26,10 @@ _FRAME_MILLISECONDS = 120
 
 def animate(
     source: Spread | xr.Dataset | xr.DataArray,
+    /,
     file: str | os.PathLike[str],
     *,
-    variable: str | None = None,
+    variables: str | Sequence[str] | None = None,
     across: str | None = None,
 ) -> None:
     """Write one run as a GIF: a heat map of a lattice, or a bar for each labeled patch.
@@ -36,14 +37,14 @@ def animate(
     Args:
         source: A result of `spread` or of `simulate`.
         file: Where to save it. The name ends in .gif.
-        variable: Which variable of the runs. The default is I.
+        variables: Which one of the runs' variables to draw. The default is I.
         across: Which dimension of the runs. The others are summed.
     """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
     check_writable(file, (".gif",))
-    strata = Strata.of(source, variable, across)
+    strata = Strata.of(source, variables, across)
     values, title = strata.one_run()
     figure, (panel,) = style.new_figure(size=(6, 4.8))
     show = (_moving_map if strata.lattice else _moving_bars)(panel, strata, values)

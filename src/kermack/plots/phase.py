@@ -27,6 +27,7 @@ _TURNS = 6  # of a spiral, or of the seasons
 
 def plot_analysis(
     analysis: Analysis,
+    /,
     *,
     phase: Sequence[str] | None = None,
     against: str | None = None,

@@ -25,9 +25,10 @@ MOST_PANELS, MOST_COMPARED = 24, 100
 
 def plot(
     runs: xr.Dataset | xr.DataArray,
+    /,
     *,
     variables: str | Iterable[str] | None = None,
-    paths: int = 5,
+    single_runs: int = 5,
     ode: xr.Dataset | None = None,
     data: Any = None,
     log: bool = False,
@@ -40,7 +41,7 @@ def plot(
     Args:
         runs: A result of `simulate` or `summarize`, or a selection from one.
         variables: Which to draw. The default is all.
-        paths: How many single runs to draw as well.
+        single_runs: How many runs to draw as well.
         ode: A result of method "ode", to draw dashed.
         data: A case file or a pandas table, as `read_cases` takes or returns it.
             If some columns are named after variables, only those are drawn.
@@ -49,14 +50,14 @@ def plot(
     """
     runs = _as_runs(runs, "runs")
     if "statistic" in runs.dims:
-        runs, paths = _stand_ins(runs[_names(runs, variables)]), 0
+        runs, single_runs = _stand_ins(runs[_names(runs, variables)]), 0
     ode = None if ode is None else _as_runs(ode, "ode")
     names = _names(runs, variables)
-    if isinstance(paths, bool) or not hasattr(paths, "__index__") or paths < 0:
-        raise ModelError(f"paths must be a whole number, 0 or more, but is {paths!r}.")
+    if isinstance(single_runs, bool) or not hasattr(single_runs, "__index__") or single_runs < 0:
+        raise ModelError(f"single_runs must be a whole number, 0 or more, but is {single_runs!r}.")
     groups = _groups(runs[names[0]])
     several = len(groups) > 1
-    singles = 0 if several else paths
+    singles = 0 if several else single_runs
     panels = _panels(runs, names, apart=several)
     observed = observations(data, runs, names)
     if len(panels) > 1 and observed.keys() - set(names):

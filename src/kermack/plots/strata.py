@@ -12,7 +12,9 @@ import xarray as xr
 from kermack.errors import ModelError, listing, suggestion
 from kermack.measures.outbreaks import compared, strata
 from kermack.measures.spread_report import Spread
+from kermack.model.fields import as_list
 from kermack.model.nodes import Floats
+from kermack.model.overrides import plain
 from kermack.plots import style
 from kermack.plots.curves import draw_band
 
@@ -32,14 +34,14 @@ class Strata:
     label: str
 
     @staticmethod
-    def of(source: Any, variable: str | None, across: str | None) -> Strata:
+    def of(source: Any, variables: Any, across: str | None) -> Strata:
         if isinstance(source, Spread):
-            if variable is not None or across is not None:
-                raise ModelError("variable and across are for runs. A Spread has settled both.")
+            if variables is not None or across is not None:
+                raise ModelError("variables and across are for runs. A Spread has settled both.")
             about = source.patches.attrs
             title = f"{about['name']}: {'the ODE' if about['method'] == 'ode' else 'one run'}"
             return Strata(source.example.expand_dims("replicate"), title, "Infected")
-        values = _variable(source, variable)
+        values = _variable(source, variables)
         if several := compared(values):
             raise ModelError(f"The runs have several values of {listing(several)}. Select one.")
         kept = _kept(values, across)
@@ -82,7 +84,7 @@ class Strata:
         return list(map(str, strata(self.values)))
 
 
-def _variable(source: Any, name: str | None) -> xr.DataArray:
+def _variable(source: Any, wanted: Any) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "Value")
     if not isinstance(source, xr.Dataset) or "time" not in source.dims:
@@ -90,12 +92,11 @@ def _variable(source: Any, name: str | None) -> xr.DataArray:
     known = [str(x) for x in source.data_vars if "time" in source[x].dims and strata(source[x])]
     if not known:
         raise ModelError("These runs have no patches or strata. Draw them with plot instead.")
-    if name is None:
-        likely = [x for x in known if x in ("I", "i")] or known
-        if len(likely) > 1:
-            raise ModelError(f"Say which variable to draw: one of {listing(known)}.")
-        name = likely[0]
-    if name not in known:
+    likely = [x for x in known if x in ("I", "i")] or known
+    names = likely if wanted is None else as_list(plain(wanted))
+    if len(names) != 1:
+        raise ModelError(f"Say which variable to draw: variables takes one of {listing(known)}.")
+    if (name := names[0]) not in known:
         raise ModelError(f"The runs have no '{name}' by strata. {suggestion(name, known)}")
     return source[name]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,9 +27,10 @@ _MOST_LABELS = 30
 
 def plot_spread(
     source: Spread | xr.Dataset | xr.DataArray,
+    /,
     *,
     kind: str | None = None,
-    variable: str | None = None,
+    variables: str | Sequence[str] | None = None,
     across: str | None = None,
     file: str | os.PathLike[str] | None = None,
 ) -> Figure:
@@ -39,13 +41,13 @@ def plot_spread(
         kind: "curves" by stratum; "heat" maps over time; "arrival" times; the "delay" in the runs
             against that in the ODE; the "front" against time; or an "overview" of several. The
             default is "overview" for a result of `spread`, and otherwise "curves".
-        variable: Which variable of the runs. The default is I.
+        variables: Which one of the runs' variables to draw. The default is I.
         across: Which dimension of the runs. The others are summed.
         file: Where to save the figure: a .png, .svg or .pdf.
     """
     default = "overview" if isinstance(source, Spread) else "curves"
     kind = as_choice(default if kind is None else kind, "kind", KINDS)
-    strata = Strata.of(source, variable, across)
+    strata = Strata.of(source, variables, across)
     if kind == "heat" and strata.lattice:
         figure = snapshots(strata)
     elif kind in ("curves", "heat"):
@@ -110,7 +112,9 @@ def _draw_delays(panel: Axes, result: Spread) -> None:
         panel.vlines(ode, low, high, color=style.PALETTE[0], linewidth=1, label="95% interval")
     panel.set_xlabel(style.time_label(about["unit"], "Delay in the ODE"))
     panel.set_ylabel(style.time_label(about["unit"], "Mean delay in the runs"))
-    panel.set_title(style.literal(f"Delay after the peak in {about['origin']}"), fontsize="medium")
+    panel.set_title(
+        style.literal(f"Delay after the peak in {about['reference']}"), fontsize="medium"
+    )
     panel.legend(frameon=False)
 
 

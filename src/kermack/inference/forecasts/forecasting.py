@@ -53,6 +53,8 @@ def forecast(
     method: str | None = None,
     dt: float | str | None = None,
     period: float | str | None = None,
+    tolerance: float | None = None,
+    max_events: float | None = None,
     threads: int | None = None,
     progress: Progress = None,
 ) -> Forecast:
@@ -74,10 +76,11 @@ def forecast(
         estimate: What a model's filter learns. The default is all that has a prior or a range
             and is not in `parameters`.
 
-    The other options are those of `likelihood`. A fit has settled `estimate` to `period`.
+    The other options are those of `likelihood`. A fit has settled `estimate` to `max_events`.
     """
     settled = {
-        "estimate": estimate, "parameters": parameters, "method": method, "dt": dt, "period": period
+        "estimate": estimate, "parameters": parameters, "method": method, "dt": dt,
+        "period": period, "tolerance": tolerance, "max_events": max_events,
     }  # fmt: skip
     basis, levels = basis_of(fit, data, origin, settled), checked_levels(quantiles)
     problem, crew = basis.job.problem, thread_count(threads)

@@ -37,17 +37,13 @@ class Forecast:
     parameters: xr.Dataset
     notes: tuple[str, ...]
 
-    @property
-    def reported(self) -> list[str]:
-        """The observations among the variables, or all of them if there are none."""
-        kinds = {str(name): x.attrs["kind"] for name, x in self.paths.data_vars.items()}
-        return [name for name, kind in kinds.items() if kind == "observation"] or list(kinds)
-
     def summary(self) -> pd.DataFrame:
         """The median and the 50% and 95% intervals of the reports, with strata summed."""
         import pandas as pd
 
-        found = quantiles_of(summed(self.paths[self.reported]), (0.025, 0.25, 0.5, 0.75, 0.975))
+        found = quantiles_of(
+            summed(self.paths[reported(self.paths)]), (0.025, 0.25, 0.5, 0.75, 0.975)
+        )
         if "date" in found.coords:
             found = found.drop_indexes("date").swap_dims(time="date")
         parts = {name: x.to_series().unstack("quantile") for name, x in found.data_vars.items()}
@@ -66,6 +62,12 @@ class Forecast:
         table = self.summary().to_html(float_format="{:.6g}".format, max_rows=40)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return f"<p>{html.escape(self._heading())}</p>{table}{notes}"
+
+
+def reported(paths: xr.Dataset) -> list[str]:
+    """The observations among the variables, or all of them if there are none."""
+    kinds = {str(name): x.attrs["kind"] for name, x in paths.data_vars.items()}
+    return [name for name, kind in kinds.items() if kind == "observation"] or list(kinds)
 
 
 def summed(runs: xr.Dataset) -> xr.Dataset:

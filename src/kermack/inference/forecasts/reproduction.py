@@ -40,6 +40,8 @@ def rt(
     method: str | None = None,
     dt: float | str | None = None,
     period: float | str | None = None,
+    tolerance: float | None = None,
+    max_events: float | None = None,
     threads: int | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
@@ -52,7 +54,8 @@ def rt(
     import xarray as xr
 
     settled = {
-        "estimate": estimate, "parameters": parameters, "method": method, "dt": dt, "period": period
+        "estimate": estimate, "parameters": parameters, "method": method, "dt": dt,
+        "period": period, "tolerance": tolerance, "max_events": max_events,
     }  # fmt: skip
     basis, levels = basis_of(fit, data, origin, settled), checked_levels(quantiles)
     problem, plan, network = (

@@ -22,7 +22,7 @@ from kermack.inference.hub.remarks import remarks
 from kermack.inference.hub.scoring import choose_baseline, score_rows
 from kermack.inference.hub.settings import settings
 from kermack.inference.hub.truth import AS_OF, DATE, OBSERVED, check_zeros, newest
-from kermack.inference.hub.weeks import Day, chosen_locations, read_weeks, reference_dates
+from kermack.inference.hub.weeks import Day, chosen_dates, chosen_locations, read_weeks
 from kermack.model import Model, as_model
 
 _TASKS = list(files.COLUMNS[:5])
@@ -57,9 +57,9 @@ class Backtest:
     refusals: pd.DataFrame = field(repr=False)
     notes: pd.DataFrame = field(repr=False)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write scores.csv, and a file for each reference date under model-output/NAME."""
-        folder = Path(folder).expanduser()
+        folder = Path(path).expanduser()
         files.make_folder(folder)
         files.make_folder(own := folder / "model-output" / self.name)
         written = set()
@@ -75,14 +75,14 @@ def backtest(
     model: Model | str | os.PathLike[str],
     data: Source,
     *,
-    origins: Day | Iterable[Day] | None = None,
+    reference_dates: Day | Iterable[Day] | None = None,
     locations: str | Sequence[str] | None = None,
     compare: Sources | None = None,
     baseline: str | None = None,
     name: str | None = None,
     target: str | None = None,
-    weeks_ahead: int = 4,
-    samples: int = 0,
+    horizons: Iterable[int] | None = None,
+    samples: int | None = None,
     seed: int | None = None,
     replicates: int = 4000,
     particles: int | None = None,
@@ -96,9 +96,9 @@ def backtest(
     """Make the submission of each past reference date, from what was known then, and score it.
 
     Args:
-        origins: Reference dates, or a range such as "2023-10-14:2024-05-04".
-        compare: Other forecasts, as `score` takes them. They set the defaults of `origins` and
-            `locations`. Those with faulty quantiles are left out, with a warning.
+        reference_dates: Dates, or a range such as "2023-10-14:2024-05-04".
+        compare: Other forecasts, as `score` takes them. They set the default dates and
+            locations. Those with faulty quantiles are left out, with a warning.
         checkpoint: A folder for work in progress. The same call resumes from it.
 
     The other options are those of `submission` and `score`.
@@ -108,24 +108,26 @@ def backtest(
     rivals = None if compare is None else _rivals(compare, counts, target, name)
     if rivals is not None:
         target = rivals["target"].iloc[0]
-        origins = rivals["reference_date"].unique().tolist() if origins is None else origins
+        if reference_dates is None:
+            reference_dates = rivals["reference_date"].unique().tolist()
         if locations is None:
             locations = sorted(set(rivals["location"]) & set(counts["location"])) or None
-    if origins is None:
+    if reference_dates is None:
         raise DataError(
-            "Say when to forecast from: origins, such as 2023-10-14:2024-05-04, or compare."
+            "Say when to forecast from: reference_dates, such as 2023-10-14:2024-05-04, or compare."
         )
-    places, dates = chosen_locations(counts, locations), reference_dates(origins, counts, "origins")
+    places = chosen_locations(counts, locations)
+    dates = chosen_dates(reference_dates, counts, "reference_dates")
     if dates[0] > (last := counts.loc[counts[OBSERVED].notna(), DATE].max()):
-        raise DataError(f"origins: the data end on {shown(last)}, so no outcome is known.")
+        raise DataError(f"reference_dates: the data end on {shown(last)}, so no outcome is known.")
     if rivals is not None:
         rivals = rivals[rivals["reference_date"].isin(dates) & rivals["location"].isin(places)]
         if rivals.empty:
-            raise DataError("compare: none of these forecasts is of those origins and locations.")
+            raise DataError("compare: none of these forecasts is of those dates and locations.")
     models = [name] if rivals is None else [name, *sorted(rivals[MODEL].unique())]
     baseline = choose_baseline(models, baseline)
     options = settings(
-        model, places, weeks=weeks_ahead, levels=files.LEVELS, samples=samples,
+        model, places, horizons=horizons, levels=files.LEVELS, samples=samples or 0,
         replicates=replicates, seed=seed, particles=particles, parameters=parameters,
         location_parameters=location_parameters,
     )  # fmt: skip
@@ -136,7 +138,7 @@ def backtest(
         any_seed=seed is None,
     )  # fmt: skip
     refusals, notes = remarks(made)
-    rows = files.hub_rows(made, target := target or files.TARGET, files.LEVELS)
+    rows = files.hub_rows(made, target := target or files.TARGET, options)
     scored = read_forecasts(rows[rows["output_type"] == "quantile"], name)
     if rivals is not None:
         same = rivals.merge(scored[_TASKS].drop_duplicates(), on=_TASKS)

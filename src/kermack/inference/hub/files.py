@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -28,7 +28,7 @@ COLUMNS = ("reference_date", "target", "horizon", "target_end_date", "location",
 TARGET = "wk inc flu hosp"
 
 
-def hub_rows(made: Sequence[Made], target: str, levels: Sequence[float]) -> pd.DataFrame:
+def hub_rows(made: Sequence[Made], target: str, options: Mapping[str, Any]) -> pd.DataFrame:
     """The data end a week before the reference date, so the first step ahead is horizon 0."""
     rows, numbered = [], Counter[pd.Timestamp]()
     for one in (x for x in made if x.refusal is None):
@@ -36,11 +36,12 @@ def hub_rows(made: Sequence[Made], target: str, levels: Sequence[float]) -> pd.D
         first = numbered[one.origin] + 1
         numbered[one.origin] += len(one.samples)
         outputs = {
-            "quantile": ([f"{x:.15g}" for x in levels], one.quantiles),
+            "quantile": ([f"{x:.15g}" for x in options["levels"]], one.quantiles),
             "sample": ([str(first + k) for k in range(len(one.samples))], one.samples),
         }
         for kind, (ids, values) in outputs.items():
-            for horizon, column in enumerate(values.T.tolist()):
+            for horizon in options["horizons"]:
+                column = values[:, horizon].tolist()
                 task = one.origin, target, horizon, one.origin + horizon * WEEK, one.location
                 rows += [(*task, kind, *x) for x in zip(ids, column, strict=True)]
     table = pd.DataFrame(rows, columns=COLUMNS)

@@ -65,7 +65,7 @@ def forecast_all(
     options = {  # so that a checkpoint can say what differs
         **options,
         "locations": sorted({x for x, _ in arguments}),
-        "origins": sorted({x for _, x in arguments}),
+        "reference_dates": sorted({x for _, x in arguments}),
     }
     job = Job(model, pd.DataFrame(columns, dates.rename("date"), dtype=float), "hub", options)
     crew, store = thread_count(threads), None
@@ -108,9 +108,10 @@ def _forecast(job: Job, location: str, origin: str) -> State:
     counts = counts.reindex(pd.date_range(counts.index[0], end, freq=WEEK, name="date"))
     spec, seed = network_of(job.model).spec, seed_of(job.seed, location, origin)
     (name,), week = spec.observe, WEEK.total_seconds() / spec.time.seconds
+    weeks = 1 + max(options["horizons"])
     made = forecast(
         job.model, counts.to_frame(name), origin=end.date(), record=name, seed=seed,
-        horizon=(end + options["weeks"] * WEEK).date(), replicates=options["replicates"],
+        horizon=(end + weeks * WEEK).date(), replicates=options["replicates"],
         particles=options["particles"], period=week, threads=1, progress=False,
         parameters=options["parameters"] | options["by location"].get(location, {}) or None,
     )  # fmt: skip

@@ -78,19 +78,21 @@ def score_rows(
     return scores
 
 
-def mean_scores(scores: pd.DataFrame, *, by: str | Sequence[str] = ()) -> pd.DataFrame:
-    """The means of what `score` returns, for each model and target, and each value of `by`.
+def mean_scores(scores: pd.DataFrame, *, group_by: str | Sequence[str] = ()) -> pd.DataFrame:
+    """The means of what `score` returns, for each model and target, split by `group_by`.
 
     `relative_wis` and `relative_wis_log` divide a model's mean by the baseline's, both over the
     `shared` forecasts that both made. Below 1 is better than the baseline.
     """
     if not isinstance(scores, pd.DataFrame) or not {MODEL, *SCORES} <= set(scores.columns):
         raise DataError("mean_scores takes the table that km.score returns.")
-    by = [by] if isinstance(by, str) else list(by)
+    by = [group_by] if isinstance(group_by, str) else list(group_by)
     for name in by:
         if name not in scores or name in SCORES:
             choices = [x for x in scores.columns if x not in SCORES and "baseline_" not in x]
-            raise DataError(f"by: there is no task column '{name}'. {suggestion(name, choices)}")
+            raise DataError(
+                f"group_by: there is no task column '{name}'. {suggestion(name, choices)}"
+            )
     several = ["target"] * ("target" in scores and scores["target"].nunique() > 1)
     keys = list(dict.fromkeys([*several, MODEL, *by]))
     groups = scores.groupby(keys, dropna=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ def settings(
     model: Model,
     locations: Sequence[str],
     *,
-    weeks: int,
+    horizons: Iterable[int] | None,
     levels: Sequence[float],
     samples: int,
     replicates: int,
@@ -46,16 +46,14 @@ def settings(
             'time = { unit = "week", start = 2023-07-01 }.'
         )
     read_overrides(network, plain(parameters or {}), "parameters")
-    weeks, samples = whole_number(weeks, "weeks_ahead", 1), whole_number(samples, "samples", 0)
-    if weeks > _MOST_WEEKS:
-        raise ModelError(f"weeks_ahead is {weeks:,}, but the limit is {_MOST_WEEKS}.")
+    samples = whole_number(samples, "samples", 0)
     replicates = whole_number(replicates, "replicates", 1)
     if samples > replicates:
         raise ModelError(f"samples is {samples:,}, so replicates must be at least that.")
     own = {} if location_parameters is None else _by_location(location_parameters, model, locations)
     return {
         "seed": draw_seed() if seed is None else whole_number(seed, "seed", 0),
-        "weeks": weeks,
+        "horizons": _horizons(range(4) if horizons is None else horizons),
         "levels": list(levels),
         "samples": samples,
         "replicates": replicates,
@@ -63,6 +61,17 @@ def settings(
         "parameters": as_json(plain(parameters or {})),
         "by location": own,
     }
+
+
+def _horizons(given: Any) -> list[int]:
+    found = set()
+    for item in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        found.add(weeks := whole_number(item, "horizons", 0))
+        if weeks > _MOST_WEEKS:
+            raise ModelError(f"horizons has {weeks:,}, but the limit is {_MOST_WEEKS}.")
+    if not found:
+        raise ModelError("horizons is empty. Give some, such as [0, 1, 2, 3], or leave it out.")
+    return sorted(found)
 
 
 def _by_location(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from kermack.inference.hub.schema import Round, TaskSet, read_rounds
 from kermack.inference.hub.settings import settings
 from kermack.inference.hub.truth import DATE, OBSERVED
 from kermack.inference.hub.validation import check
-from kermack.inference.hub.weeks import WEEK, Day, chosen_locations, read_weeks, reference_dates
+from kermack.inference.hub.weeks import WEEK, Day, chosen_dates, chosen_locations, read_weeks
 from kermack.model import Model, as_model
 
 
@@ -58,7 +58,7 @@ def submission(
     name: str | None = None,
     target: str | None = None,
     locations: str | Sequence[str] | None = None,
-    weeks_ahead: int | None = None,
+    horizons: Iterable[int] | None = None,
     samples: int | None = None,
     seed: int | None = None,
     replicates: int = 4000,
@@ -78,9 +78,9 @@ def submission(
         data: The hub's admissions file or time series, or such a DataFrame.
         reference_date: The default is a week after the last count.
         tasks: The hub's tasks.json. The result is checked against it, and it sets the levels of
-            the quantiles and the defaults of `target`, `locations`, `weeks_ahead` and `samples`.
+            the quantiles and the defaults of `target`, `locations`, `horizons` and `samples`.
         name: team-model, for the name of the file.
-        weeks_ahead: How many horizons, from 0. The default is 4.
+        horizons: In weeks after the reference date. The default is 0, 1, 2 and 3.
         samples: How many sample paths for each location, beside the quantiles.
         location_parameters: A table with a column `location`, and columns named like parameters.
 
@@ -90,18 +90,19 @@ def submission(
     name, places = files.model_name(name, model), chosen_locations(counts, locations)
     if reference_date is None:
         reference_date = counts.loc[counts[OBSERVED].notna(), DATE].max() + WEEK
-    origin, *others = reference_dates(reference_date, counts, "reference_date")
+    origin, *others = chosen_dates(reference_date, counts, "reference_date")
     if others:
         raise DataError("A submission has one reference_date. For several, run a backtest.")
     target = counts["target"].iloc[0] if "target" in counts else target
     rounds = read_rounds(tasks) if tasks is not None else None
     levels: Sequence[float] = files.LEVELS
-    usual_weeks, usual_samples = 4, 0
+    usual_samples = 0
     if rounds:
         target, rules = _rules_for(rounds, origin, target, str(tasks))
         ids, sampled = rules.outputs["quantile"].ids, rules.outputs.get("sample")
         levels = sorted(map(float, ids.allowed))
-        usual_weeks = 1 + max(map(int, rules.columns["horizon"].allowed))
+        if horizons is None:
+            horizons = [x for x in map(int, rules.columns["horizon"].allowed) if x >= 0]
         if sampled and sampled.samples and sampled.required:
             usual_samples = sampled.samples.fewest
         foreign = [x for x in places if x not in rules.columns["location"].allowed]
@@ -110,20 +111,21 @@ def submission(
             places = [x for x in places if x not in foreign]
     target = target or files.TARGET
     options = settings(
-        model, places, weeks=usual_weeks if weeks_ahead is None else weeks_ahead, levels=levels,
+        model, places, horizons=horizons, levels=levels,
         samples=usual_samples if samples is None else samples, replicates=replicates, seed=seed,
         particles=particles, parameters=parameters, location_parameters=location_parameters,
     )  # fmt: skip
     if rounds:  # A file of zeros shows what the hub would refuse, before the work is done.
-        zeros = [np.zeros((x, options["weeks"]), int) for x in (len(levels), options["samples"])]
+        weeks = 1 + max(options["horizons"])
+        zeros = [np.zeros((x, weeks), int) for x in (len(levels), options["samples"])]
         blank = [Made(x, origin, zeros[0], zeros[1]) for x in places]
-        check(files.hub_rows(blank, target, levels), rounds, "The submission asked for")
+        check(files.hub_rows(blank, target, options), rounds, "The submission asked for")
     pairs = [(x, origin) for x in places]
     made, seed = forecast_all(
         model, counts, pairs, options, threads=threads, client=client, progress=progress
     )
     refusals, notes = remarks(made)
-    rows = files.hub_rows(made, target, levels)
+    rows = files.hub_rows(made, target, options)
     if rounds:
         check(rows, rounds, "The submission")
     return Submission(name, shown(origin), target, seed, rows, refusals, notes)

@@ -1,4 +1,4 @@
-"""`validate_submission`: whether a hub will take a file."""
+"""`validate`: whether a hub will take a file."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _FILE_NAME = re.compile(rf"(.+)-{MODEL_NAME.pattern}(?:\.\w+)?\.(?:csv|parquet)"
 _MOST_EACH = 3
 
 
-def validate_submission(forecasts: Source, tasks: str | os.PathLike[str]) -> None:
+def validate(forecasts: Source, tasks: str | os.PathLike[str]) -> None:
     """Raise a DataError that names each rule of the hub's tasks.json that is broken, and where.
 
     Args:

@@ -64,7 +64,7 @@ def known_at(weeks: pd.DataFrame, origin: pd.Timestamp) -> pd.DataFrame:
     return known.pivot(index=DATE, columns="location", values=OBSERVED)
 
 
-def reference_dates(
+def chosen_dates(
     given: Day | Iterable[Day], weeks: pd.DataFrame, option: str
 ) -> list[pd.Timestamp]:
     """Dates, or ranges such as "2023-10-14:2024-05-04", which take every week."""

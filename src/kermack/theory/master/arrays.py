@@ -23,14 +23,14 @@ MOST_CELLS = 250_000_000
 _FROM_ZERO = 20_000_000  # a larger array starts each dimension at its least count
 
 
-def kept_compartments(network: Network, keep: object) -> tuple[str, ...]:
+def kept_compartments(network: Network, record: object) -> tuple[str, ...]:
     choices = network.spec.compartments
-    names = tuple(choices if keep is None else dict.fromkeys(map(str, as_list(plain(keep)))))
+    names = tuple(choices if record is None else dict.fromkeys(map(str, as_list(plain(record)))))
     if not names:
-        raise ModelError("keep is empty. Name at least one compartment, or leave it out.")
+        raise ModelError("record is empty. Name at least one compartment, or leave it out.")
     for name in names:
         if name not in choices:
-            raise ModelError(f"keep: '{name}' is not a compartment. {suggestion(name, choices)}")
+            raise ModelError(f"record: '{name}' is not a compartment. {suggestion(name, choices)}")
     return names
 
 
@@ -40,7 +40,7 @@ def check_cells(chain: Chain, kept: Sequence[str], shape: Sequence[float]) -> No
         raise ModelError(
             f"{chain.source}: an array over {', '.join(kept)} would have about {cells:.1e} cells, "
             f"and the limit is {MOST_CELLS:.1e}. Ask for fewer compartments or times, as with "
-            f'keep=["{example}"] or --keep {example}. If one is still too '
+            f'record=["{example}"] or --record {example}. If one is still too '
             "many, use a smaller population, or simulate."
         )
 

@@ -30,7 +30,7 @@ def distribution(
     at: Any = None,
     parameters: Mapping[str, Any] | None = None,
     scenario: str | None = None,
-    keep: str | Iterable[str] | None = None,
+    record: str | Iterable[str] | None = None,
     tolerance: float = 1e-8,
 ) -> xr.DataArray:
     """The probability of each state, from the master equation.
@@ -44,13 +44,13 @@ def distribution(
             the model's `until`.
         parameters: Values to lay over parameters or initial values.
         scenario: One of the model's scenarios.
-        keep: The compartments to keep. The others are summed over.
+        record: The compartments to keep. The others are summed over.
         tolerance: The most that the error bound should be.
     """
     model = as_model(model)
     network, at = network_of(model, scenario), plain(at)
     times, tolerance = _times(network.spec, at), checked_tolerance(tolerance)
-    values, kept = initial_values(network, parameters), kept_compartments(network, keep)
+    values, kept = initial_values(network, parameters), kept_compartments(network, record)
     check_coverage(network, series_in(network.nodes()), times[-1])
     chain = chain_of(network, values, kept)
     projection = Projection(

@@ -75,7 +75,7 @@ def quasi_stationary(
     *,
     parameters: Mapping[str, Any] | None = None,
     scenario: str | None = None,
-    keep: str | Iterable[str] | None = None,
+    record: str | Iterable[str] | None = None,
 ) -> xr.DataArray:
     """The probability of each state after a long time, given that someone is still infected.
 
@@ -85,10 +85,10 @@ def quasi_stationary(
         model: A Model, a built-in name or a path.
         parameters: Values to lay over parameters or initial values.
         scenario: One of the model's scenarios.
-        keep: The compartments to keep. The others are summed over.
+        record: The compartments to keep. The others are summed over.
     """
     network = network_of(as_model(model), scenario)
-    kept = kept_compartments(network, keep)
+    kept = kept_compartments(network, record)
     for outbreak in _outbreaks(network, parameters, kept, "the quasi-stationary distribution"):
         chances, chain = _settled(outbreak), outbreak.chain
         if chances @ outbreak.edge < 1e-14:
@@ -113,7 +113,7 @@ def _settled(outbreak: _Outbreak) -> Floats:
     raise ModelError(
         f"{outbreak.chain.source}: the outbreaks that last do not settle into a quasi-stationary "
         "distribution. That happens where the susceptible run out for good, or where a compartment "
-        "only grows. Ask for the final size, or leave such a compartment out with keep."
+        "only grows. Ask for the final size, or leave such a compartment out of record."
     )
 
 
