@@ -1,4 +1,4 @@
-"""Caps for fuzzing, so that a hang or a runaway allocation is a failure and not a stuck machine."""
+"""Caps, so that a hang or a runaway allocation is a failure and not a stuck machine."""
 
 import contextlib
 import resource
@@ -6,7 +6,9 @@ import signal
 
 import psutil
 
-CPU_SECONDS, BYTES = 60, 4 * 2**30
+# Seconds to wait for what is sure to happen. Only a hang gets near, however busy the machine is.
+PATIENCE = 600
+CPU_SECONDS, BYTES = 60, 4 * 2**30  # for one input of a fuzzer
 
 
 def _hang(*_):
