@@ -16,10 +16,10 @@ CASES = {
     "exponential": (lanes.exponential, (), stats.expon()),
     "normal": (lanes.normal, (), stats.norm()),
     **{f"gamma({x})": (lanes.gamma, (x,), stats.gamma(x)) for x in (0.3, 1, 30)},
-    **{f"poisson({x})": (lanes.poisson, (x,), stats.poisson(x)) for x in (0.1, 23.9, 24, 1e6)},
+    **{f"poisson({x})": (lanes.poisson, (x,), stats.poisson(x)) for x in (0.1, 9.9, 10, 1e6)},
     **{
         f"binomial({n}, {p})": (lanes.binomial, (n, p), stats.binom(n, p))
-        for n, p in [(5, 0.7), (47, 0.5), (48, 0.5), (1000, 0.024), (1000, 0.6), (8e9, 1e-4)]
+        for n, p in [(5, 0.7), (19, 0.5), (20, 0.5), (1000, 0.01), (1000, 0.6), (8e9, 1e-4)]
     },
     "by hazard": (lanes.binomial_by_hazard, (200, 0.1), stats.binom(200, -math.expm1(-0.1))),
 }

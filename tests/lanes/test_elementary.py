@@ -75,9 +75,9 @@ def test_exp_normal(rng):
     assert worst_ulp(apply(elementary.exp_normal, x), "exp", x) < 2
 
 
-def test_rough_exp(rng):
-    x = np.append(rng.uniform(-700, 700, POINTS), np.linspace(-3, 3, POINTS))
-    assert abs(apply(elementary.rough_exp, x) / np.exp(x) - 1).max() < elementary.ROUGHNESS
+def test_inverse_sqrt(rng):
+    x = np.append(spread(rng, 1e-300, 1e300), rng.uniform(1, 4, POINTS))
+    assert abs(apply(elementary.inverse_sqrt, x) * np.sqrt(x) - 1).max() <= 3 * 2.0**-52
 
 
 def test_one_minus_exp(rng):

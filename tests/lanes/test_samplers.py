@@ -20,14 +20,14 @@ INF, NAN = math.inf, math.nan
 BINOMIALS = [
     *[(1, p) for p in (1e-5, 0.3, 0.5, 0.9)],
     *[(2, 0.5), (5, 0.7), (100, 0.01), (100, 0.1), (30, 1 - 1e-4), (1000, 1e-12)],
-    *[(n, p) for n in (47, 48, 49) for p in (0.5, math.nextafter(0.5, 1))],
-    *[(1024, p) for p in (math.nextafter(24 / 1024, 0), 24 / 1024, 1000 / 1024, 1000.01 / 1024)],
+    *[(n, p) for n in (19, 20, 21) for p in (0.5, math.nextafter(0.5, 1))],
+    *[(1024, p) for p in (math.nextafter(10 / 1024, 0), 10 / 1024, 1014 / 1024, 1014.01 / 1024)],
     *[(100, 0.25), (1000, 0.1), (1000, 0.6), (10**6, 0.1)],
-    *[(8 * 10**9, p) for p in (1e-10, 2.99e-9, 3.01e-9, 1e-4, 0.5, 0.7, 1 - 1e-9)],
-    *[(2**53, p) for p in (1e-16, 2.6e-15, 2.7e-15, 0.5, 1 - 2.0**-53, 1 - 2.0**-48)],
+    *[(8 * 10**9, p) for p in (1e-10, 1.24e-9, 1.26e-9, 1e-4, 0.5, 0.7, 1 - 1e-9)],
+    *[(2**53, p) for p in (1e-16, 1.1e-15, 1.2e-15, 0.5, 1 - 2.0**-53, 1 - 2.0**-48)],
     *[(2**53 - 1, p) for p in (0.3, 0.9)],
 ]
-MEANS = [1e-300, 1e-5, 0.01, 1, 9, math.nextafter(24, 0), 24, 24.99, 100, 1e4, 1e6, 8e9, 9e15]
+MEANS = [1e-300, 1e-5, 0.01, 1, 9, math.nextafter(10, 0), 10, 24.99, 100, 1e4, 1e6, 8e9, 9e15]
 SHAPES = [0.02, 0.3, math.nextafter(1, 0), 1, 1.01, 2.5, 30, 1e4, 1e12, 1e20]
 
 
@@ -149,7 +149,7 @@ def test_unlike_neighbors_change_no_draw(sampler, cases):
 
 
 def test_a_mixed_vector_follows_each_law():
-    cases = [(1, 0.5), (47, 0.5), (48, 0.5), (1000, 0.99), (1000, 0.6), (8 * 10**9, 0.3)]
+    cases = [(1, 0.5), (19, 0.5), (20, 0.5), (1000, 0.99), (1000, 0.6), (8 * 10**9, 0.3)]
     cases += [(2**53, 1e-15), (2**53, 0.5)]
     words = lanes.seed_streams(laws.SEED, np.arange(len(cases)))
     draws = draw(lanes.binomial, words, DRAWS, *np.array(cases, float).T)

@@ -12,7 +12,7 @@ from kermack.engines.noise import advance_walks, draw_gamma_noise
 from kermack.engines.plan import Plan, Status
 from kermack.engines.rates import true_rate
 from kermack.engines.runs import Runs
-from kermack.engines.steps import fixed_steps, is_rate
+from kermack.engines.steps import fixed_steps
 from kermack.lanes import Value, where
 from kermack.model.network import Flow, Network
 from kermack.model.nodes import Array, Integers, Read
@@ -68,7 +68,7 @@ def _step(runs: Runs, now: Value, h: Value) -> None:
         per_head = way.flow.guarded(divided(way.flow.rate, way.source), counts=True)
         for site in layout.sites(way.flow.size, serial=way.serial):
             rate = view(per_head, site)
-            bad.set(bad.get() | site.any(~is_rate(rate)))
+            bad.set(bad.get() | site.any(~lanes.is_amount(rate)))
             total = rate if way.first else site.get(hazard(way.source)) + rate
             site.set(hazard(way.source), total)
             if not way.first:
@@ -76,7 +76,7 @@ def _step(runs: Runs, now: Value, h: Value) -> None:
     for flow, mean in inflows.items():
         for site in layout.sites(flow.size):
             rate = view(true_rate(flow), site)
-            bad.set(bad.get() | site.any(~is_rate(rate)))
+            bad.set(bad.get() | site.any(~lanes.is_amount(rate)))
             site.set(mean, rate * h)
     layout.fail(Status.BAD_RATE, bad.get())
 

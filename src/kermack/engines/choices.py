@@ -48,12 +48,12 @@ def direct_at(
     return pick
 
 
-def first_reaction(stream: Stream, rates: Sequence[Value]) -> Choice:
+def first_reaction(stream: Stream, rates: Sequence[Value], *, thinning: bool = True) -> Choice:
     """The first-reaction method (Gillespie 1976): a clock for each, and the earliest wins."""
     clocks = [lanes.exponential(stream) / abs(rate) for rate in rates]
     wait = functools.reduce(lanes.minimum, clocks, lift(math.inf))
 
-    share = stream.uniform()
+    share = stream.uniform() if thinning else lift(0)
 
     def pick(true: Sequence[Value]) -> list[Value]:
         masks, open_ = [], wait < math.inf

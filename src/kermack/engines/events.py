@@ -143,7 +143,7 @@ def _amount(
     if layout.plan.counts and (isinstance(action, Flow) or action.target.uses == Uses.STATE):
         value = lanes.rint(value) + 0
     negative = may_be_negative(action, layout.plan.network.spec.boundary)
-    return value, (abs(value) < math.inf) if negative else (value >= 0) & (value < math.inf)
+    return value, (abs(value) < math.inf) if negative else lanes.is_amount(value)
 
 
 def _capped(layout: Layout, move: Flow, amount: Read, site: Site) -> Value:

@@ -54,6 +54,7 @@ class _OnLanes:
 
     def __init__(self, layout: Layout, first: bool) -> None:
         self._layout, self._first = layout, first
+        self._varying = Uses.TIME in layout.plan.network.uses
 
     def refresh(self) -> None:
         pass
@@ -63,7 +64,7 @@ class _OnLanes:
         self._sites = [(x, site) for x in layout.plan.flows for site in layout.sites(x.size)]
         self._bounds = [view(ceiling(flow), site) for flow, site in self._sites]
         if self._first:
-            self._choice = first_reaction(layout.stream, self._bounds)
+            self._choice = first_reaction(layout.stream, self._bounds, thinning=self._varying)
         else:
             clock = layout.fields[Field.CLOCK].get()
             self._choice = direct(clock, layout.stream.uniform(), self._bounds)
@@ -76,7 +77,7 @@ class _OnLanes:
         """Most jumps fall under a rate's lower bound, and need no look at the rate itself."""
         accepted = Variable(self._fire(self._rates(floor), where), self._layout.width)
         valid = Variable(True, self._layout.width, lanes.MASK)
-        if Uses.TIME in self._layout.plan.network.uses:
+        if self._varying:
             with lanes.if_any(doubtful := where & ~accepted.get(), rare=True):
                 rates = self._rates(true_rate)
                 valid.set(all_valid(rates), doubtful)

@@ -21,10 +21,6 @@ class Family:
     counts: bool = True
 
 
-def _amount(x: Value) -> Value:
-    return (x >= 0) & (x < math.inf)
-
-
 def _share(p: Value) -> Value:
     return (p >= 0) & (p <= 1)
 
@@ -99,28 +95,31 @@ def _draw_normal(stream: Stream, active: Value, mean: Value, sd: Value) -> Value
 
 
 def _located(mean: Value, sd: Value) -> Value:
-    return (abs(mean) < math.inf) & _amount(sd)
+    return (abs(mean) < math.inf) & lanes.is_amount(sd)
 
 
 FAMILIES = {
     "poisson": Family(
-        "mean >= 0", _amount, _poisson, lambda s, active, mean: lanes.poisson(s, mean, active)
+        "mean >= 0",
+        lanes.is_amount,
+        _poisson,
+        lambda s, active, mean: lanes.poisson(s, mean, active),
     ),
     "negative_binomial": Family(
         "mean >= 0 and size > 0",
-        lambda mean, size: _amount(mean) & _amount(size) & (size > 0),
+        lambda mean, size: lanes.is_amount(mean) & lanes.is_amount(size) & (size > 0),
         _negative_binomial,
         _draw_negative_binomial,
     ),
     "binomial": Family(
         "n >= 0 and 0 <= p <= 1",
-        lambda n, p: _amount(n) & _share(p),
+        lambda n, p: lanes.is_amount(n) & _share(p),
         _binomial,
         lambda s, active, n, p: lanes.binomial(s, lanes.rint(n), p, active),
     ),
     "beta_binomial": Family(
         "n >= 0, 0 <= p <= 1 and size > 0",
-        lambda n, p, size: _amount(n) & _share(p) & _amount(size) & (size > 0),
+        lambda n, p, size: lanes.is_amount(n) & _share(p) & lanes.is_amount(size) & (size > 0),
         _beta_binomial,
         _draw_beta_binomial,
     ),
@@ -133,7 +132,7 @@ FAMILIES = {
     ),
     "lognormal": Family(
         "meanlog below infinity and sdlog >= 0",
-        lambda meanlog, sdlog: (meanlog < math.inf) & _amount(sdlog),
+        lambda meanlog, sdlog: (meanlog < math.inf) & lanes.is_amount(sdlog),
         _lognormal,
         lambda *x: lanes.exp(_draw_normal(*x)),
         counts=False,

@@ -6,7 +6,6 @@ from kermack import lanes
 from kermack.engines.layout import Layout
 from kermack.engines.plan import Status
 from kermack.engines.runs import Runs
-from kermack.engines.steps import is_rate
 from kermack.lanes import Value, Variable, where
 from kermack.model.network import Noise
 from kermack.model.nodes import ZERO
@@ -18,7 +17,7 @@ def draw_gamma_noise(layout: Layout, now: Value, h: Value) -> None:
     for noise in layout.plan.network.noises:
         for site in layout.sites(noise.array.size) if noise.kind == "gamma" else ():
             sd = view(noise.sd, site)
-            layout.fail(Status.BAD_NOISE, site.any(~is_rate(sd)))
+            layout.fail(Status.BAD_NOISE, site.any(~lanes.is_amount(sd)))
             shape = h / (sd * sd)
             noisy = shape < 1e40  # beyond that it is 1 to the last bit
             draw = lanes.gamma(site.stream, shape, site.active & noisy) / shape
@@ -34,12 +33,11 @@ def advance_walks(layout: Layout, now: Value, h: Value) -> None:
     for walk in layout.plan.network.walks:
         for site in layout.sites(walk.array.size):
             sd, pull = view(walk.sd, site), view(walk.reversion, site)
-            layout.fail(Status.BAD_NOISE, site.any(~(is_rate(sd) & is_rate(pull))))
+            layout.fail(Status.BAD_NOISE, site.any(~(lanes.is_amount(sd) & lanes.is_amount(pull))))
             kept, span = lanes.lift(1), h
             if walk.reversion is not ZERO:
                 kept = lanes.exp(-pull * h)
-                series = h * (1 - pull * h * (1 - pull * h * (2 / 3)))  # where 1 - kept cancels
-                span = where(pull * h < 1e-4, series, (1 - kept * kept) / (2 * pull))
+                span = where(pull * h > 1e-17, lanes.one_minus_exp(2 * pull * h) / (2 * pull), h)
             element, shock = walk.array.whole(), lanes.normal(site.stream)
             moved = site.get(element) * kept + sd * lanes.sqrt(span) * shock
             site.set(element, moved, site.active)
@@ -72,7 +70,7 @@ def draw_white_noise(runs: Runs, now: Value, h: Value, *, fine: bool) -> None:
     for noise in noises:
         for site in layout.sites(noise.array.size):
             sd, element = view(noise.sd, site), noise.array.whole()
-            layout.fail(Status.BAD_NOISE, site.any(~is_rate(sd)))
+            layout.fail(Status.BAD_NOISE, site.any(~lanes.is_amount(sd)))
             site.set(element, site.get(element) * (sd * scale))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 from kermack import lanes
@@ -62,7 +61,3 @@ def fixed_steps(runs: Runs, step: Callable[[Runs, Value, Value], None]) -> None:
         taken = runs.turns.get().to(REAL) - (~layout.live.get()).to(REAL)
         now.set(where(was_live, time_after(taken), began))
         left.add(-taken, was_live)
-
-
-def is_rate(value: Value) -> Value:
-    return (value >= 0) & (value < math.inf)

@@ -17,7 +17,7 @@ from kermack.engines.leap_limits import allowances, is_critical
 from kermack.engines.plan import Field, Status
 from kermack.engines.rates import rate_bounds, true_rate
 from kermack.engines.runs import Runs
-from kermack.engines.steps import is_rate, next_stop
+from kermack.engines.steps import next_stop
 from kermack.engines.windows import is_instant, needs_windows, open_window
 from kermack.lanes import Value, Variable, where
 from kermack.model.nodes import Uses
@@ -80,7 +80,7 @@ def _leap(layout: Layout, moment: Value, room: Value, tolerance: Value) -> Value
     for flow in flows:
         for site in layout.sites(flow.size):
             rate, critical = view(true_rate(flow), site), is_critical(flow, site, allowed)
-            bad.set(bad.get() | site.any(~is_rate(rate)))
+            bad.set(bad.get() | site.any(~lanes.is_amount(rate)))
             clock = lanes.exponential(site.stream) / abs(rate)
             site.set(rates[flow], rate)
             site.set(clocks[flow], clock)

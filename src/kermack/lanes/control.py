@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -60,11 +61,13 @@ def count_of(mask: Value) -> Value:
 
 
 def least(value: Value) -> Value:
-    """The smallest of the lanes, none of which may be NaN."""
+    """The smallest of the lanes, with NaN as infinity. That spares LLVM a test at each lane."""
+    value = select(value < math.inf, value, math.inf)
     if value.width == 1:
         return value
     name = f"llvm.vector.reduce.fmin.{mangled(REAL, value.width)}"
-    return Value(REAL, 1, current().call(REAL, name, [(value.type, value.text)]))
+    current().program.add(f"declare double @{name}({value.type})")
+    return emit(REAL, 1, f"call nnan double @{name}({value})")
 
 
 def _branch(condition: Value, taken: str, otherwise: str, rare: bool = False) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 
 from kermack.lanes.control import call
@@ -17,7 +18,6 @@ _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(9)]
 _ATANH = [2 / n for n in range(1, 27, 2)]  # of log((1 + z) / (1 - z)) / z, in powers of z^2
 _EXP = [1 / math.factorial(n) for n in range(2, 14)]  # of (exp(x) - 1 - x) / x^2
-ROUGHNESS = 6e-5
 
 
 def fma(a: Operand, b: Operand, c: Operand) -> Value:
@@ -27,6 +27,14 @@ def fma(a: Operand, b: Operand, c: Operand) -> Value:
 
 def sqrt(x: Operand) -> Value:
     return intrinsic("sqrt", x)
+
+
+def inverse_sqrt(x: Value) -> Value:
+    """For a positive normal x, to 2 ulp. Newton's steps are quicker than the CPU's divider."""
+    root, half = (0x5FE6EB50C7B537A9 - (x.view(WHOLE) >> 1)).view(REAL), -0.5 * x  # within 4%
+    for _ in range(4):
+        root = fma(root, fma(half * root, root, 0.5), root)
+    return root
 
 
 def floor(x: Operand) -> Value:
@@ -51,6 +59,11 @@ def minimum(a: Value, b: Operand) -> Value:
 def maximum(a: Value, b: Operand) -> Value:
     """The larger one, or `b` if either is NaN."""
     return where(a > b, a, b)
+
+
+def is_amount(x: Value) -> Value:
+    """Finite and not negative. LLVM would turn `< inf` here into a slow test of the bits."""
+    return (x >= 0) & (x <= sys.float_info.max)
 
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -166,14 +179,6 @@ def exp_normal(x: Value) -> Value:
     """The exponential of a number known to lie between -708 and 708."""
     shifted, r = _reduced_exp(x)
     return (1 + r) * _two_to(shifted)
-
-
-def rough_exp(x: Value) -> Value:
-    """exp(max(x, -700)) within a share ROUGHNESS of it, for x below 700."""
-    x = maximum(x, -700)
-    shifted = fma(x, 1 / math.log(2), _ROUNDER)
-    near_one = polynomial(fma(shifted - _ROUNDER, -math.log(2), x), [1, 1, *_EXP[:3]])
-    return (near_one.view(WHOLE) + (shifted.view(WHOLE) << 52)).view(REAL)
 
 
 def one_minus_exp(x: Value) -> Value:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from kermack.lanes.control import Variable, call, if_any, while_any
-from kermack.lanes.elementary import exp, log1p, log_normal, sqrt
+from kermack.lanes.elementary import exp, is_amount, log1p, log_normal, sqrt
 from kermack.lanes.streams import STREAM_WORDS, Stream
 from kermack.lanes.values import Value, where
 from kermack.lanes.ziggurat import Ziggurat
@@ -43,7 +43,7 @@ def subroutine(sampler: Callable[..., Value]) -> Callable[..., Value]:
 @subroutine
 def gamma(stream: Stream, shape: Value, active: Value) -> Value:
     """Scale 1 and a positive, finite shape (Marsaglia and Tsang 2000). Otherwise NaN."""
-    active = active & (shape > 0) & (shape < math.inf)
+    active = active & (shape > 0) & is_amount(shape)
     boosted = active & (shape < 1)
     d = where(boosted, shape + 1, shape) - 1 / 3
     c = 1 / sqrt(9 * d)

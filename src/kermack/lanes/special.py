@@ -60,6 +60,11 @@ def _mills_ratio(z: Value) -> list[Value]:
     return [where(z < _SERIES_BELOW, series, inverse * above / below)]
 
 
+def normal_tail(z: Value) -> Value:
+    """The chance that a standard normal exceeds z, for z >= 0."""
+    return exp(fma(-0.5 * z, z, -LOG_ROOT_TAU)) * call(_mills_ratio, z)[0]
+
+
 def log_normal_between(low: Value, high: Value) -> Value:
     """The log of a standard normal's chance to lie between two bounds, however far out they are."""
     flipped = low + high < 0
