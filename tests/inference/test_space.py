@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from laws import assert_counts_follow
 from scipy import integrate, stats
 
 import kermack as km
 from kermack.inference.fits.job import Job
+from kermack.inference.stochastic.wandering import Wander
 
 MODEL = km.loads("""
 [dimensions]
@@ -87,3 +89,22 @@ def test_overrides_have_a_row_for_each_particle():
 def test_bad_names(estimate, words):
     with pytest.raises(km.ModelError, match=words):
         _ = job(estimate).space
+
+
+def test_the_compiled_walk_follows_ancestors_and_keeps_to_the_scales():
+    space, count = job(["narrow", "wide", "positive", "negative", "below"]).space, 2003
+    cloud = np.outer(np.ones(5), [-1e308, -800, 800, *np.linspace(-8, 8, count - 3)])
+    spans, ancestors = np.array([1, 0, 1, 1, 1]), np.arange(count)[::-1].copy()
+    records, wander = (
+        np.zeros((count, 6)),
+        Wander(space, cloud, spans, [5, 1, 2, -1, 4], ancestors, [7]),
+    )
+    wander.step(records)
+    expected = space.from_free(wander.cloud.T)
+    np.testing.assert_allclose(records[:, [5, 1, 2, 4]], expected[:, [0, 1, 2, 4]], 1e-12, 1e-14)
+    assert not records[:, [0, 3]].any()
+    wander.step(records)
+    moves = (wander.cloud - cloud)[:, 3:]  # the order was reversed twice
+    assert not moves[1].any()
+    bins = np.floor(4 * (moves[[0, 2, 3, 4]].ravel() + 1))
+    assert_counts_follow(bins, np.diff(stats.triang(0.5, 0, 8).cdf(np.arange(9))))

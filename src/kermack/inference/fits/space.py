@@ -63,6 +63,16 @@ class Unknown:
             return math.log(self.high / self.low)
         return self.high - self.low if self.bounded else abs(self.start) or 1
 
+    @cached_property
+    def curve(self) -> tuple[float, float, float]:
+        """A value is base + factor * exp(rate * box), or base + factor * box if the rate is 0."""
+        if self.logarithmic:
+            return 0, self.low, self._width
+        if self.bounded or not self._end:
+            return self.low if self.bounded else 0, self._width, 0
+        end, way = self._end
+        return end, way, way
+
     def to_box(self, x: Floats) -> Floats:
         if self.logarithmic:
             return np.log(x / self.low) / self._width
@@ -72,18 +82,9 @@ class Unknown:
         return way * np.log(np.maximum(way * (x - end), math.exp(-_FARTHEST)))
 
     def from_box(self, u: Floats) -> Floats:
-        u = np.clip(u, *self.box)
-        if self.bounded:
-            x = (
-                self.low * np.exp(u * self._width)
-                if self.logarithmic
-                else self.low + u * self._width
-            )
-            return np.where(u == 1, self.high, np.minimum(x, self.high))
-        if not self._end:
-            return u * self._width
-        end, way = self._end
-        return np.asarray(end + way * np.exp(way * u))
+        u, (base, factor, rate) = np.clip(u, *self.box), self.curve
+        x = base + factor * (np.exp(rate * u) if rate else u)
+        return np.where(u == 1, self.high, np.minimum(x, self.high)) if self.bounded else x
 
     def log_slope(self, u: Floats) -> Floats:
         """Of `from_box`."""

@@ -15,6 +15,7 @@ it could not. The last state is its result. That must not depend on where it was
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -81,18 +82,20 @@ class Workers:
 
 
 def _to_its_end(job: Job, piece: tuple[Task, State | None, Sequence[Any]]) -> State:
-    task, last, arguments = piece
-    for _, state in task(job, last, *arguments):
-        last = state or last
-    assert last is not None
-    return {key: np.asarray(value) for key, value in last.items()}
+    task, saved, arguments = piece
+    [(_, result)] = deque(resumed(task, job, arguments, None, "", saved), maxlen=1)
+    return result or {}
 
 
 def resumed(
-    task: Task, job: Job, arguments: Sequence[Any], checkpoint: Checkpoint | None, name: str
-) -> Steps:
-    """The steps of one task that are still to do. The last has its result, as arrays."""
-    last, finished = checkpoint.load(name) if checkpoint else (None, False)
+    task: Task, job: Job, arguments: Sequence[Any], checkpoint: Checkpoint | None, name: str,
+    saved: State | None = None,
+) -> Steps:  # fmt: skip
+    """The steps of one task that are still to do. The last has its result, as arrays.
+
+    With no checkpoint, the task goes on from `saved`.
+    """
+    last, finished = checkpoint.load(name) if checkpoint else (saved, False)
     saved_at = time.monotonic()
     for share, state in () if finished else task(job, last, *arguments):
         last = state or last

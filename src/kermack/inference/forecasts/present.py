@@ -24,6 +24,7 @@ from kermack.inference.forecasts.tracking import Sampling, Track
 from kermack.inference.likelihoods.exact import observed_counts, obstacle
 from kermack.inference.likelihoods.matching import cases_for
 from kermack.inference.likelihoods.schedule import row_times
+from kermack.inference.particles import LEARNING, ROUGH
 from kermack.inference.stochastic.perturbed import roles
 from kermack.model import Model, as_model, network_of
 from kermack.model.fields import as_constant, as_list, as_table, as_text
@@ -32,7 +33,7 @@ from kermack.model.overrides import plain
 
 Source: TypeAlias = "Fit | Model | str | os.PathLike[str]"
 
-_DRAWS, _PARTICLES_EACH, _PARTICLES, _MORE = 200, 500, 10_000, 8
+_DRAWS, _MORE = 200, 8
 _RECENT, _FEW, _FEW_OF_LATE = 3, 5, 30
 
 
@@ -157,7 +158,7 @@ def follow(basis: Basis, particles: int | None, sampling: Sampling) -> tuple[Tra
             return tracking.unfiltered(problem, basis.space, draws, sampling), [], about
         if basis.exact:
             return tracking.as_observed(problem, basis.space, draws, sampling), [], about
-        size = size or max(_PARTICLES_EACH, basis.job.options.get("particles") or 0)
+        size = size or max(ROUGH, basis.job.options.get("particles") or 0)
         track = tracking.filtered(problem, basis.space, draws, size, sampling)
     notes = _collapses(basis, track.ess, track.ess < _FEW, size)
     return track, notes, f"{about}, each with a filter of {size:,} particles"
@@ -170,7 +171,7 @@ def _learned(basis: Basis, given: int | None, sampling: Sampling) -> tuple[Track
     telling = np.cumsum(job.problem.schedule.observed[::-1])[::-1] <= (
         math.inf if moving else _RECENT
     )
-    for size in [given] if given else [_PARTICLES, _MORE * _PARTICLES]:
+    for size in [given] if given else [LEARNING, _MORE * LEARNING]:
         track = tracking.learned(job, space, size, sampling)
         if not (telling & (track.ess < _FEW_OF_LATE)).any():
             break

@@ -22,6 +22,7 @@ from kermack.inference.likelihoods.filtering import Passes, log_mean_exp, run_fi
 from kermack.inference.likelihoods.paths import Paths, path_logliks
 from kermack.inference.likelihoods.problem import Problem, pose
 from kermack.inference.likelihoods.warning_signs import signs
+from kermack.inference.particles import USUAL
 from kermack.model import Model, as_model
 from kermack.model.nodes import Floats
 
@@ -54,7 +55,7 @@ def likelihood(
     data: Any,
     *,
     algorithm: str | None = None,
-    particles: int = 5000,
+    particles: int = USUAL,
     replicates: int = 8,
     seed: int | None = None,
     parameters: Mapping[str, Any] | None = None,

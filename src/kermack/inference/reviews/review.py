@@ -22,13 +22,12 @@ from kermack.inference.likelihoods.exact import exact_logliks, obstacle
 from kermack.inference.likelihoods.paths import Paths, path_logliks, residuals
 from kermack.inference.likelihoods.problem import Problem
 from kermack.inference.likelihoods.schedule import Reports, column_names
+from kermack.inference.particles import EXACT_COUNTS, USUAL
 from kermack.inference.reviews import predictions
 from kermack.inference.reviews.benchmark import Benchmark, benchmark
 from kermack.inference.reviews.predictions import DRAWS, Predicted
 from kermack.inference.searches.surface import surface_of
 from kermack.model.nodes import Floats
-
-_PARTICLES, _EXACT_PARTICLES = 5000, 50_000  # few particles hit an exact count
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +129,7 @@ def _predict(
     elif not problem.request.method.emit:
         paths = Paths(problem)
     else:
-        count = _EXACT_PARTICLES if exact else max(_PARTICLES, job.options.get("particles") or 0)
+        count = EXACT_COUNTS if exact else max(USUAL, job.options.get("particles") or 0)
         (free, _), (ahead, healths) = (
             predictions.by_particles(problem, n, job.seed, threads, part_of(report, x, 2), guided=x)
             for x, n in ((False, DRAWS), (True, count))

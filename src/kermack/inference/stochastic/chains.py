@@ -16,11 +16,10 @@ from kermack.inference.fits.checkpoints import State
 from kermack.inference.fits.job import Job
 from kermack.inference.fits.straight import Straight
 from kermack.inference.fits.tasks import Steps, Workers
+from kermack.inference.particles import FEWEST_IN_A_CHAIN, MOST_IN_A_CHAIN
 from kermack.inference.stochastic.proposal import Proposal, learn
 from kermack.inference.stochastic.trials import enough, filtered, new_seed, noise
 from kermack.model.nodes import Floats
-
-FEWEST_PARTICLES, MOST_PARTICLES = 200, 20_000
 
 _WINDOWS = (0.1, 0.1, 0.15, 0.25, 0.4)  # shares of the warm-up
 _ACCEPTANCE = 0.2
@@ -133,8 +132,8 @@ def warm_up(
             )
             now = sampler.particles
             found = noise(job, workers.during(*part), f"pilot{window}", points, now, random)
-            least = max(FEWEST_PARTICLES, now // 2)
-            sampler = replace(sampler, particles=enough(now, found, _NOISE, least, MOST_PARTICLES))
+            least = max(FEWEST_IN_A_CHAIN, now // 2)
+            sampler = replace(sampler, particles=enough(now, found, _NOISE, least, MOST_IN_A_CHAIN))
         turns, crew = max(4, round(share * length)), workers.during(middle, edges[window + 1])
         chains = advance(job, crew, f"warm{window}", sampler, chains, turns, random)
         chains = _without_stragglers(chains)

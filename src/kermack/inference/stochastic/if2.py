@@ -15,6 +15,7 @@ from kermack.inference.fits.space import Space
 from kermack.inference.fits.straight import Straight
 from kermack.inference.fits.tasks import Workers
 from kermack.inference.likelihoods.filtering import log_mean_exp
+from kermack.inference.particles import ROUGH, USUAL
 from kermack.inference.stochastic import chains
 from kermack.inference.stochastic.if2_profiles import Profile, Profiler
 from kermack.inference.stochastic.iterated import Climb, Plan, climb_all, cooling, explore, widths
@@ -32,7 +33,7 @@ from kermack.model.nodes import Floats
 if TYPE_CHECKING:
     import xarray as xr
 
-_FEWEST_PARTICLES, _MOST_PARTICLES, _NOISE = 500, 5000, 0.5
+_NOISE = 0.5  # of one filter, in log-likelihood
 _FINALISTS, _MOST_ROUNDS = 4, 5
 _AGREE = 1.0  # in log-likelihood, besides Monte Carlo error
 _SCORING = 4  # times the particles of a search
@@ -116,7 +117,7 @@ def run(job: Job, workers: Workers) -> Findings:
 def _search(job: Job, workers: Workers, random: np.random.Generator) -> _Search:
     """Explore from every start, then refine the best, round after round while that gains."""
     given, passes = job.options["particles"], job.options["iterations"]
-    particles, starts = given or _FEWEST_PARTICLES, job.options["starts"]
+    particles, starts = given or ROUGH, job.options["starts"]
     latest = explore(job, workers.during(0, 0.4), starts, passes, particles, random)
     history, kept, best = [[x] for x in latest], list(range(starts)), -math.inf
     for turn in range(_MOST_ROUNDS):
@@ -126,7 +127,7 @@ def _search(job: Job, workers: Workers, random: np.random.Generator) -> _Search:
         brief, point = workers.during(begin, begin), history[kept[0]][-1].end
         spread = noise(job, brief, f"pilot{turn}", point[None], particles, random)
         scales = widths(job, brief, f"widths{turn}", point, particles, spread, random)
-        more = given or enough(particles, spread, _NOISE, _FEWEST_PARTICLES, _MOST_PARTICLES)
+        more = given or enough(particles, spread, _NOISE, ROUGH, USUAL)
         particles, spread = more, spread * math.sqrt(particles / more)
         sizes = cooling(scales * (2 if turn else 4), scales * (0.3 if turn else 0.6), passes)
         searches = [Plan(history[x][-1].end, sizes) for x in kept]

@@ -14,6 +14,7 @@ from kermack.errors import ModelError, SimulationError
 from kermack.inference.fits.job import Job
 from kermack.inference.likelihoods.swarm import Swarm
 from kermack.inference.stochastic.trials import Work, stages
+from kermack.inference.stochastic.wandering import Wander
 from kermack.model.network import Assignment, Network
 from kermack.model.nodes import Array, Floats, Node, Uses, arrays_in
 from kermack.model.starting import declared_value
@@ -24,10 +25,11 @@ class Roles:
     """`walks` marks the unknowns that move at every stage. The others move only at the start.
 
     `derived` are the parameters defined from unknowns, in order. Of those, `rewritten` change in
-    the particles' records after a move.
+    the particles' records after a move. So do the unknowns whose `places` in a record are not -1.
     """
 
     walks: NDArray[np.bool_]
+    places: tuple[int, ...]
     derived: tuple[Array, ...]
     rewritten: tuple[Array, ...]
 
@@ -52,7 +54,11 @@ def roles(job: Job) -> Roles:
     moving = _derived(network, unknown & free)
     # A kernel works out for itself those that follow a parameter which an event sets.
     rewritten = [x for x in moving if x in plan.offsets and x.name not in network.following]
-    return Roles(walks, tuple(_derived(network, unknown)), tuple(rewritten))
+    places = tuple(
+        plan.offsets[x.array] + x.element if x.array in free and x.array in plan.offsets else -1
+        for x in job.space.unknowns
+    )
+    return Roles(walks, places, tuple(_derived(network, unknown)), tuple(rewritten))
 
 
 def _derived(network: Network, sources: set[Array]) -> list[Array]:
@@ -88,19 +94,19 @@ def perturbed_pass(
     except ModelError:
         return cloud, -math.inf
     # Uniform steps add up to a normal one over the pass, at a tenth of the cost.
-    spans, total = math.sqrt(12) * (strides * role.walks)[:, None], 0.0
+    spans, total = math.sqrt(12) * strides * role.walks, 0.0
     with Swarm(problem, values, cloud.shape[1], seed, forgiving=True) as swarm:
+        wander = Wander(job.space, cloud, spans, role.places, swarm.ancestors, [*seed, 4])
         for stage, pause in stages(job, share):
             yield from pause
-            if stage and spans.any():
-                cloud += spans * (random.random(cloud.shape) - 0.5)
-                write_cloud(job, role, cloud, swarm.records)
+            if stage:
+                wander.step(swarm.records)
+                _write_derived(job, role, wander.natural.T, swarm.records)
             try:
                 total += swarm.step(stage).loglik
             except SimulationError:
-                return cloud, -math.inf
-            cloud = cloud.take(swarm.ancestors, axis=1)
-    return cloud, total
+                return wander.cloud, -math.inf
+    return wander.cloud.take(swarm.ancestors, axis=1), total
 
 
 def started(
@@ -138,15 +144,19 @@ def _worked_out(
 
 
 def write_cloud(job: Job, role: Roles, cloud: Floats, records: Floats) -> None:
-    problem, plan, space = job.problem, job.problem.request.plan, job.space
-    natural = space.from_free(cloud.T)
-    for i, unknown in enumerate(space.unknowns):
-        if role.walks[i] and unknown.array in plan.offsets:
-            records[:, plan.offsets[unknown.array] + unknown.element] = natural[:, i]
+    natural = job.space.from_free(cloud.T)
+    for i, place in enumerate(role.places):
+        if place >= 0:
+            records[:, place] = natural[:, i]
+    _write_derived(job, role, natural, records)
+
+
+def _write_derived(job: Job, role: Roles, natural: Floats, records: Floats) -> None:
     if not role.rewritten:
         return
-    known, overrides = dict(problem.request.values), space.overrides(natural)
+    request = job.problem.request
+    known, overrides = dict(request.values), job.space.overrides(natural)
     known |= {x: np.where(np.isnan(y), known[x], y) for x, y in overrides.items()}
     values = _worked_out(job, role.derived, known, overrides)
     for array in role.rewritten:
-        plan.view(records, array)[:] = values[array]
+        request.plan.view(records, array)[:] = values[array]

@@ -13,8 +13,8 @@ from kermack.inference.fits.result import Findings, draws_of
 from kermack.inference.fits.space import Space
 from kermack.inference.fits.straight import Straight
 from kermack.inference.fits.tasks import Workers
+from kermack.inference.particles import FEWEST_IN_A_CHAIN, ROUGH
 from kermack.inference.stochastic.chains import (
-    FEWEST_PARTICLES,
     Chain,
     Sampler,
     advance,
@@ -35,7 +35,7 @@ from kermack.model.nodes import Floats
 _R_HAT, _SIZE = 1.01, 400  # as Vehtari and others (2021) advise
 _BLOCK, _MOST_BLOCKS, _MOST_RETRIES = 1000, 8, 2
 _FEWEST_DRAWS = 10
-_PASSES, _SEARCH_PARTICLES, _SCATTERED = 20, 500, 200
+_PASSES, _SCATTERED = 20, 200
 _STICKY = 0.05  # of moves accepted
 _UNINFORMED = 0.8  # of the prior, within the posterior's interval
 
@@ -108,9 +108,9 @@ def run(job: Job, workers: Workers) -> Findings:
 def _beginning(job: Job, workers: Workers, random: np.random.Generator) -> tuple[Sampler, Floats]:
     """Chains start apart, at the better ends of short searches from all over the ranges."""
     count, given = job.options["chains"], job.options["particles"]
-    particles, brief = given or FEWEST_PARTICLES, workers.during(1, 1)
+    particles, brief = given or FEWEST_IN_A_CHAIN, workers.during(1, 1)
     if job.problem.request.method.emit:
-        found = explore(job, workers, 2 * count, _PASSES, given or _SEARCH_PARTICLES, random)
+        found = explore(job, workers, 2 * count, _PASSES, given or ROUGH, random)
         points = np.vstack([starting_points(job, 1, random), *(x.end for x in found)])
     else:
         points = starting_points(job, max(_SCATTERED, count), random)
