@@ -95,7 +95,7 @@ def forecast(
         track, doubts, about = follow(basis, particles, sampling)
         records, natural, runs = track.records[-1], track.natural[-1], []
         if basis.origin > problem.schedule.times[-1]:
-            advance(problem, records, basis.origin, [seed, 6], crew)
+            advance(problem, records, np.array([basis.origin]), [seed, 6], crew)
         for request in requests.values():
             notes += scenario_notes(problem.request.plan, request, basis.origin)
             moved = carried_over(problem, records, basis.space.overrides(natural), request)

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kermack.engines.plan import Field, Status
+from kermack.engines.plan import Field, Output, Status
 from kermack.ensemble.memory import check_particles
 from kermack.ensemble.progress import Report
+from kermack.ensemble.recording import Recorded
 from kermack.ensemble.running import run
 from kermack.ensemble.threads import share_out
 from kermack.errors import SimulationError
@@ -21,7 +22,8 @@ from kermack.inference.likelihoods.exact import observed_counts
 from kermack.inference.likelihoods.problem import Problem
 from kermack.inference.likelihoods.swarm import Swarm
 from kermack.inference.stochastic.perturbed import roles, started, write_cloud
-from kermack.model.nodes import Floats
+from kermack.model.nodes import Array, Floats
+from kermack.theory.along_runs import set_by_events
 
 
 @dataclass(frozen=True)
@@ -128,11 +130,16 @@ def unfiltered(problem: Problem, space: Space, draws: Floats, sampling: Sampling
     """Runs from the start, which the data reach only through the draws."""
     track, records = _blank(problem, space, sampling), _fresh(problem, space, draws, sampling)
     track.natural[:] = draws[_owners(draws, sampling)]
-    for row, stage in enumerate(sampling.stages):
-        seed = [sampling.seed, 5, stage]
-        advance(problem, records, problem.schedule.times[stage], seed, sampling.threads)
-        track.records[row] = records
-        sampling.report((row + 1) / len(sampling.stages))
+    plan, network = problem.request.plan, problem.network
+    moving = [*network.compartments, *(x.array for x in network.walks), *set_by_events(network)]
+    times = problem.schedule.times[sampling.stages]
+    paths = advance(
+        problem, records, times, [sampling.seed, 5], sampling.threads, moving, sampling.report
+    )
+    track.records[:] = records
+    track.records[..., Field.TIME] = times[:, None]
+    for array, path in zip(moving, paths, strict=True):
+        plan.view(track.records, array)[:] = path.swapaxes(0, 1)
     return track
 
 
@@ -156,13 +163,18 @@ def _fresh(problem: Problem, space: Space, draws: Floats, sampling: Sampling) ->
     return request.plan.new_records(values, _owners(draws, sampling), request.dt)
 
 
-def advance(problem: Problem, records: Floats, until: float, seed: list[int], threads: int) -> None:
-    """Take the records on in place, past no report."""
+def advance(
+    problem: Problem, records: Floats, times: Floats, seed: list[int], threads: int,
+    kept: Sequence[Array] = (), report: Report = lambda _: None,
+) -> list[Floats]:  # fmt: skip
+    """Take the records on in place, past no report. Returns the `kept` arrays at the `times`."""
+    plan, outputs = problem.request.plan, [Output(x.name, x.size, x.whole()) for x in kept]
     records[:, Field.CURSOR] = 0
-    records[:, Field.CLOCK : problem.request.plan.head] = 0
+    records[:, Field.CLOCK : plan.head] = 0
     request = replace(
-        problem.request, times=np.array([until]), replicates=len(records), variables=(),
+        problem.request, plan=replace(plan, outputs=(*outputs, *plan.outputs)), times=times,
+        replicates=len(records), variables=tuple(Recorded(x, (), "state") for x in outputs),
         seed=int(np.random.default_rng(seed).integers(2**63)),
         settings=replace(problem.request.settings, direct=True),
     )  # fmt: skip
-    run(request, threads, lambda _: None, records)
+    return run(request, threads, report, records)
