@@ -46,8 +46,8 @@ class Worker:
                 while (line := await process.stdout.readline()).startswith(PROGRESS):
                     await answer(line)
             finally:
-                watch.cancel()
-            if not line.endswith(b"\n"):
+                killed = not watch.cancel()
+            if killed or not line.endswith(b"\n"):  # an answer may come just before the kill
                 await process.wait()
                 line = json.dumps({"error": {"message": _LOST}}).encode() + b"\n"
         await answer(line)
