@@ -1,5 +1,7 @@
 import gc
 import os
+import random
+import secrets
 from pathlib import Path
 
 import pytest
@@ -26,6 +28,12 @@ def _private_code_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("KERMACK_CACHE", str(of_this_run / "kernels"))
         yield
+
+
+def pytest_runtest_setup(item):
+    """A call with no seed draws the same one in every run of the suite, whatever the order."""
+    draws = random.Random(f"{os.environ.get('KERMACK_TEST_SEED')} {item.path.name} {item.name}")
+    secrets.randbelow = draws.randrange
 
 
 def _no_skip_in_ci(report):

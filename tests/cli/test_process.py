@@ -3,20 +3,20 @@
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import pytest
+from caps import PATIENCE
 from laws import assert_share
 
 ROOT = Path(__file__).parents[2]
 
 
 def python(*arguments, **options):
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "timeout": 120, **options}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "timeout": PATIENCE, **options}
     return subprocess.run([sys.executable, *map(str, arguments)], text=True, **options)
 
 
@@ -46,23 +46,30 @@ def test_an_ascii_terminal_takes_greek(tmp_path):
     assert "d\\u03b2/dt" in ended.stdout
 
 
+# Python loses a Ctrl-C that lands in a finalizer, so this one comes at a known point of the work.
+INTERRUPTED = """
+import contextlib, os, signal
+from kermack.cli import main, simulate
+from kermack.ensemble import calls, parts
+
+def interrupt(share):
+    if os.listdir():
+        print(*os.listdir())
+        signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls.progress_bar = lambda *_: contextlib.nullcontext(interrupt)
+simulate._HELD_BYTES = parts.PART_BYTES = 1e5  # so that it writes as it goes
+main()
+"""
+
+
 def test_ctrl_c_leaves_no_file_and_no_traceback(tmp_path):
-    # The warning about rounding tells that the work is about to begin.
-    line = "-m kermack simulate endemic --set I=10.4 -n 9999 --until 1e5 --every 1e4 -o a.csv"
-    with subprocess.Popen(
-        [sys.executable, *line.split()],
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        try:
-            assert "rounded" in process.stderr.readline()
-            process.send_signal(signal.SIGINT)
-            assert process.wait(60) == 130
-        finally:
-            process.kill()
-        assert "Traceback" not in process.stderr.read()
+    line = "simulate sir -n 999 -o a.csv"
+    ended = python("-c", INTERRUPTED, *line.split(), cwd=tmp_path)
+    assert ended.returncode == 130
+    assert ended.stdout.startswith(".a-")  # the unfinished file
+    assert "Traceback" not in ended.stderr
     assert not list(tmp_path.iterdir())
 
 

@@ -1,18 +1,20 @@
 """What simulate promises about its options and its result, whatever the method."""
 
+import itertools
 import json
 import os
 import signal
 import subprocess
 import sys
-import time
+from types import SimpleNamespace
 
 import laws
-import numpy as np
 import pytest
+from caps import PATIENCE
 from numpy.testing import assert_array_equal
 
 import kermack as km
+from kermack.ensemble import progress
 
 SMALL = {"parameters": {"N": 300}, "until": 30, "seed": laws.SEED}
 
@@ -53,7 +55,8 @@ def test_pausing_a_kernel_changes_no_path(method, monkeypatch):
     monkeypatch.setattr("kermack.ensemble.running.FIRST_SLICE", 1)
     monkeypatch.setattr("kermack.ensemble.running._SLICE", 0)
     shares = []
-    paused = km.simulate("sir", method=method, replicates=40, progress=shares.append, **SMALL)
+    options = {"progress": shares.append, "threads": 1}  # helpers could take all the work unseen
+    paused = km.simulate("sir", method=method, replicates=40, **options, **SMALL)
     assert paused.equals(whole)
     assert len(shares) > 20
     assert (min(shares) < 0.1, shares[-1]) == (True, 1)
@@ -110,19 +113,21 @@ except KeyboardInterrupt:
         try:
             assert child.stdout.readline() == "running\n"
             os.kill(child.pid, signal.SIGINT)
-            assert child.communicate(timeout=60)[0].endswith("stopped with 1\n")
+            assert child.communicate(timeout=PATIENCE)[0].endswith("stopped with 1\n")
         finally:
             child.kill()
 
 
 def test_a_bar_is_shown_on_stderr_once_work_has_taken_a_while(monkeypatch, capsys):
-    km.simulate("sir", progress=True, **SMALL)
-    assert capsys.readouterr() == ("", "")
-    clock = iter(np.arange(0, 1e6, 0.6))
-    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
-    km.simulate("sir", replicates=20_000, progress=True, **SMALL)
-    printed = capsys.readouterr()
-    assert (printed.out, "Simulating" in printed.err) == ("", True)
+    def printed_after(seconds):
+        clock = itertools.chain([0], itertools.repeat(seconds))
+        monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__))
+        km.simulate("sir", progress=True, **SMALL)
+        return capsys.readouterr()
+
+    assert printed_after(0.9) == ("", "")
+    out, err = printed_after(1.1)
+    assert (out, "Simulating" in err) == ("", True)
 
 
 def test_exact_jumps_do_not_stick_at_the_largest_count():

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from caps import PATIENCE
 
 from kermack.explorer.worker import perform
 from kermack.explorer.workspace import Workspace
@@ -24,7 +25,10 @@ def explore():
                 yield process.stdout.readline().strip(), process
             finally:
                 process.send_signal(signal.SIGINT)
-                process.wait(60)
+                try:
+                    process.wait(PATIENCE)
+                finally:
+                    process.kill()
 
     return start
 

@@ -6,23 +6,24 @@ import shlex
 import chromium
 import pandas as pd
 import pytest
+from caps import PATIENCE
 from playwright.sync_api import expect, sync_playwright
 
 import kermack as km
 
 LAPTOP = {"width": 1366, "height": 768}
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
-expect.set_options(timeout=120_000)  # these wait for events, and the machine may be busy
+expect.set_options(timeout=1000 * PATIENCE)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")  # Playwright's event loop must not run on under other tests
 def tab(address):
     with sync_playwright() as playwright:
         browser = chromium.launch(playwright)
         context = browser.new_context(viewport=LAPTOP)
         context.grant_permissions(["clipboard-read", "clipboard-write"])
         tab, faults = context.new_page(), []
-        tab.set_default_timeout(120_000)
+        tab.set_default_timeout(1000 * PATIENCE)
         tab.on("pageerror", faults.append)
         tab.on("console", lambda x: "Content Security" in x.text and faults.append(x.text))
         local = re.compile(r"(blob:)?http://127\.0\.0\.1:|data:")
@@ -151,7 +152,13 @@ def test_upload_a_file_and_mend_its_reading(page, tmp_path):
 
 
 def test_angs_experiment_and_a_fit(page):
+    def take_days(route):
+        asked = route.request.post_data_json
+        assert "dt = 1 " in asked["text"]
+        route.continue_(post_data=asked | {"text": asked["text"].replace("dt = 1 ", "dt = 1e-5 ")})
+
     pick(page, "logistic-sars", "Data")
+    page.route("**/tasks/fit", take_days, times=1)  # so that the fit cannot end before Cancel
     expect(page.locator("#numbers")).to_contain_text("By particle-filter")
     page.get_by_role("combobox", name="By").select_option("likelihood")
     page.get_by_role("button", name="Fit").click()
@@ -170,11 +177,19 @@ def test_angs_experiment_and_a_fit(page):
 def test_the_lattice_plays(page):
     pick(page, "lattice", "Map")
     cells = page.locator("#chart .hm image").first
-    first = cells.get_attribute("href") or cells.get_attribute("xlink:href")
-    page.get_by_role("button", name="Play").click()
-    expect(page.locator("#extra output")).not_to_have_text(re.compile(": [0-3]$"))
-    page.get_by_role("button", name="Pause").click()
-    assert (cells.get_attribute("href") or cells.get_attribute("xlink:href")) != first
+    first = cells.evaluate("x => x.href.baseVal")
+    clock, play = page.locator("#extra output"), page.get_by_role("button", name="Play")
+    # The page itself presses Pause, since a click from here could come after the last frame.
+    clock.evaluate("""clock => new MutationObserver((_, observer) => {
+        const button = clock.parentElement.querySelector("button");
+        if (!clock.value.endsWith(": 4") || button.textContent !== "Pause") return;
+        observer.disconnect();
+        button.click();
+    }).observe(clock, { childList: true })""")
+    play.click()
+    expect(play).to_be_visible()
+    expect(clock).to_have_text(re.compile(": 4$"))
+    assert cells.evaluate("x => x.href.baseVal") != first
 
 
 def test_downloads(page):
@@ -206,10 +221,11 @@ def test_the_copied_command_reopens_the_view(page, explore):
     settled(page).get_by_role("button", name="this very view").click()
     expect(page.locator("#saved")).to_have_text("The command is copied.")
     words = shlex.split(page.evaluate("navigator.clipboard.readText()"))
+    page.mouse.move(0, 0)  # over the chart, it would add a label
     shown = page.locator("#result").text_content()
     with explore(*words[2:]) as (address, _):
         page.goto(address)
-        assert settled(page).locator("#result").text_content() == shown
+        expect(settled(page).locator("#result")).to_have_text(shown)
     enter(page, "Runs", "40")
     expect(page.locator("#error")).to_contain_text("server does not answer")
     expect(page.get_by_label("Runs", exact=True)).to_have_value("40")

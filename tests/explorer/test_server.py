@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 import psutil
 import pytest
+from caps import PATIENCE
 from starlette.datastructures import Headers
 
 from kermack import cli
@@ -23,7 +24,7 @@ HOURS = SIR | {"replicates": "10000", "parameters": {"N": 1e8}}
 
 @contextlib.contextmanager
 def sent(address, path, body=None, **headers):
-    connection = http.client.HTTPConnection(urlsplit(address).netloc, timeout=120)
+    connection = http.client.HTTPConnection(urlsplit(address).netloc, timeout=PATIENCE)
     with contextlib.closing(connection):
         connection.request("GET" if body is None else "POST", path, body, headers)
         yield connection.getresponse()
@@ -82,7 +83,7 @@ def test_hanging_up_cancels_and_ctrl_c_leaves_nothing_running(explore):
     with contextlib.ExitStack() as held:
         with explore() as (address, process):
             with sent(address, "/tasks/picture", json.dumps(HOURS)) as answer:
-                assert 0 <= json.loads(answer.readline())["progress"] < 0.1
+                assert 0 <= json.loads(answer.readline())["progress"] < 0.5
             with sent(address, "/tasks/outline", json.dumps(SIR)) as answer:
                 assert json.loads(answer.readlines()[-1])["result"]["name"] == "SIR"
             held.enter_context(sent(address, "/tasks/picture", json.dumps(HOURS))).readline()

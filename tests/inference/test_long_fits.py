@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from caps import PATIENCE
 from inference import linear
 from laws import SEED
 
@@ -47,7 +48,7 @@ def test_a_killed_fit_resumes_to_the_same_result(algorithm, share, tmp_path):
     assert all(b > a - 1e-9 for a, b in zip(shares, shares[1:], strict=False))  # noqa: RUF007
 
     command = [sys.executable, "-c", VICTIM.format(options=options, share=share), tmp_path / "kept"]
-    victim = subprocess.run(command, cwd=Path(__file__).parents[1], timeout=120, check=False)
+    victim = subprocess.run(command, cwd=Path(__file__).parents[1], timeout=PATIENCE)
     assert victim.returncode == -signal.SIGKILL
     assert list((tmp_path / "kept").glob("*.npz"))
 

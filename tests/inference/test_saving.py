@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from caps import PATIENCE
+from laws import SEED
 
 import kermack as km
 from kermack.inference.fits import tasks
@@ -178,16 +180,18 @@ def test_a_killed_fit_resumes_with_its_seed_to_the_same_result(tmp_path):
     model, store = write_model(tmp_path), tmp_path / "store"
     DATA.to_csv(data := tmp_path / "data.csv")
     script = (
-        "import os, sys, kermack as km\n"
+        "import os, sys, kermack as km, kermack.inference.fits.tasks as tasks\n"
+        f"import secrets; secrets.randbelow = lambda _: {SEED}\n"
+        "tasks._SAVE_EVERY = float('inf')  # so that only finished starts are on disk\n"
         "km.fit(*sys.argv[1:3], algorithm='mle', checkpoint=sys.argv[3],"
         " progress=lambda share: share > 0.25 and os.kill(os.getpid(), 9))"
     )
-    killed = subprocess.run([sys.executable, "-c", script, model, data, store], check=False)
+    killed = subprocess.run([sys.executable, "-c", script, model, data, store], timeout=PATIENCE)
     assert killed.returncode == -signal.SIGKILL
     done = {x: x.stat().st_mtime_ns for x in store.glob("start-*.npz")}
     assert 0 < len(done) < 6
     resumed = km.fit(model, data, algorithm="mle", checkpoint=store)
-    assert_same(resumed, km.fit(model, data, algorithm="mle", seed=resumed.options["seed"]))
+    assert_same(resumed, km.fit(model, data, algorithm="mle", seed=SEED))
     assert done == {x: x.stat().st_mtime_ns for x in done}
 
     for other, options, words in [(DATA + 1, {}, "data"), (data, {"starts": 3}, "starts")]:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from caps import PATIENCE
 
 from kermack import lanes
 
@@ -89,6 +90,6 @@ def start_python(code, **environment):
 
 
 def output_of(process):
-    output, errors = process.communicate(timeout=120)
+    output, errors = process.communicate(timeout=PATIENCE)
     assert (process.returncode, errors) == (0, "")
     return output.strip()

@@ -15,8 +15,6 @@ import warnings
 import pytest
 import tomli_w
 from caps import capped
-from hypothesis import given, seed, settings
-from hypothesis import strategies as st
 from laws import SEED
 
 import kermack as km
@@ -117,25 +115,31 @@ def test_any_value_at_any_key():
         attempt(text, rng.choice(["ode", "sde", "langevin"]))
 
 
-@seed(SEED)
-@settings(max_examples=300 * EFFORT, database=None, deadline=None)
-@given(
-    st.sampled_from(
-        [
-            (("define", "force"), "{}"),
-            (("define", "force"), "sum({} for j in g)"),
-            (("transitions", "infection"), "{} @ 1"),
-            (("transitions", "infection"), "S[g] -> I @ {}"),
-            (("events", 1, "when"), "{}"),
-            (("events", 0, "at"), "{}"),
-            (("observe", "cases"), "{}"),
-            (("time", "until"), "{}"),
-        ]
-    ),
-    st.lists(st.sampled_from(WORDS) | st.text(max_size=2), max_size=7).map(" ".join),
+@pytest.mark.parametrize(
+    ("path", "form"),
+    [
+        (("define", "force"), "{}"),
+        (("define", "force"), "sum({} for j in g)"),
+        (("transitions", "infection"), "{} @ 1"),
+        (("transitions", "infection"), "S[g] -> I @ {}"),
+        (("events", 1, "when"), "{}"),
+        (("events", 0, "at"), "{}"),
+        (("observe", "cases"), "{}"),
+        (("time", "until"), "{}"),
+    ],
 )
-def test_any_words_in_an_expression(place, words):
-    attempt(changed(tomllib.loads(EVERY_KEY), place[0], place[1].format(words)))
+def test_any_words_in_an_expression(path, form):
+    keys, rng = tomllib.loads(EVERY_KEY), random.Random(f"{SEED} {path} {form}")
+
+    def word():
+        if rng.random() < 0.8:
+            return rng.choice(WORDS)
+        codes = rng.choice([range(128), range(0xD800), range(0xE000, 0x110000)])  # no surrogates
+        return "".join(map(chr, rng.choices(codes, k=rng.randrange(3))))
+
+    phrases = [" ".join(word() for _ in range(rng.randrange(8))) for _ in range(40 * EFFORT)]
+    loaded = [x for x in phrases if attempt(changed(keys, path, form.format(x)))]
+    assert len(loaded) < len(phrases) / 2
 
 
 def mutated(text, rng):

@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 
+from caps import PATIENCE
+
 WRITER = """
 import signal, sys
 from kermack.tables.output import whole_file
@@ -15,6 +17,6 @@ with whole_file(sys.argv[1]) as temporary:
 
 def test_a_terminated_writer_leaves_only_the_old_file(tmp_path):
     (path := tmp_path / "runs.csv").write_text("old")
-    ended = subprocess.run([sys.executable, "-c", WRITER, path], timeout=60, check=False)
+    ended = subprocess.run([sys.executable, "-c", WRITER, path], timeout=PATIENCE, check=False)
     assert ended.returncode == -signal.SIGTERM
     assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
