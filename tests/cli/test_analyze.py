@@ -100,7 +100,7 @@ def test_bad_options(kermack, line, message):
 
 @pytest.mark.parametrize("name", library_names())
 def test_check_raises_no_false_alarm(kermack, name):
-    assert kermack(f"check {name} --json").json["warnings"] == []
+    assert kermack(f"check {name} --json").json["notes"] == []
 
 
 @pytest.mark.parametrize(

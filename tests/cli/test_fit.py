@@ -72,7 +72,8 @@ class TestTwoTowns:
         assert report["benchmark"]["parameters"] == 12
         assert report["worst"][0]["date"].startswith("2024-03-0")
         assert km.load_fit("out").estimates == report["estimates"]
-        text = Path(report["report"]).read_text("utf-8")
+        assert report["files"] == ["out", "out/report.html"]
+        text = Path("out/report.html").read_text("utf-8")
         assert html.escape(ODD) in text
         assert "<i>" not in text
         assert text.count("<img alt=") == 4

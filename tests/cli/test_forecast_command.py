@@ -34,7 +34,9 @@ def test_forecast_writes_what_python_gives(kermack):
 def test_rt_shows_growth(kermack):
     rows = kermack(f"rt {CALL} --plot rt.png -o rt.nc --json").json["rows"]
     assert rows[-1]["date"] == "2025-11-22"
-    assert rows[-1]["2.5%"] < 1.3**0.5 < rows[-1]["97.5%"]  # the weekly growth, over a generation
+    assert (
+        rows[-1]["q0.025"] < 1.3**0.5 < rows[-1]["q0.975"]
+    )  # the weekly growth, over a generation
     assert rows[-1]["above_one"] > 0.8
 
 

@@ -10,7 +10,7 @@ from kermack.model.loading import LIBRARY
 
 
 def test_models_lists_the_library(kermack):
-    listed = kermack("models --json").json
+    listed = kermack("models --json").json["models"]
     assert {"sir", "sis", "sirs", "seir", "bdi", "boarding-school"} <= {x["name"] for x in listed}
     assert all(x["doc"] and x["title"] in kermack("models").out for x in listed)
 

@@ -26,7 +26,7 @@ def test_the_chance_of_fizzling_follows_the_final_size_law(kermack):
     # P(size <= 30) for N = 300 and R0 = 3, from the exact law of the final size.
     assert_share(round(result["fizzled"]["value"] * 20000), 0.33591266, of=20000)
     assert result["not_fizzled"]["runs"] == round((1 - result["fizzled"]["value"]) * 20000)
-    assert result["not_fizzled"]["new_cases"]["q05"] > 200
+    assert result["not_fizzled"]["new_cases"]["q0.05"] > 200
 
 
 def test_the_peak_is_takagi_and_marks(kermack):

@@ -108,7 +108,7 @@ def test_ages_are_summed_and_an_empty_town_changes_nothing():
 def test_the_patches_and_the_origin_can_be_chosen():
     by_age = km.spread(towns(), across="age", method="ode").patches
     assert by_age.population.sel(age="old") == 450
-    backward = km.spread("two-towns", reference="second", method="ode").patches
+    backward = km.spread("two-towns", reference_patch="second", method="ode").patches
     assert backward.delay.values == pytest.approx([-3.877, 0], abs=0.0006)
 
 
@@ -124,7 +124,7 @@ def test_a_traveler_is_an_arrival_and_an_event_can_seed():
         events=[{"at": 5, "set": {"I[b]": 10}}, {"at": 12, "move": "I[b] -> I[a] @ 3"}],
     )
     found = km.spread(model, method="ode").patches
-    assert found.attrs["reference"] == "b"
+    assert found.attrs["reference_patch"] == "b"
     assert found.arrival.values == pytest.approx([12, 5], abs=0.06)
 
 
@@ -179,9 +179,9 @@ def _runs(**options):
         (lambda: km.spread("sir"), "one population"),
         (lambda: km.spread(towns(groups=["sex"])), "'sex', 'town'.*across"),
         (lambda: km.spread("two-towns", across="twon"), "Did you mean 'town'"),
-        (lambda: km.spread("two-towns", reference="frist"), "Did you mean 'first'"),
-        (lambda: km.spread("lattice", reference=(10, 0)), "row from 0 to 9"),
-        (lambda: km.spread("lattice", reference=(1.5, 0)), "row from 0 to 9"),
+        (lambda: km.spread("two-towns", reference_patch="frist"), "Did you mean 'first'"),
+        (lambda: km.spread("lattice", reference_patch=(10, 0)), "row from 0 to 9"),
+        (lambda: km.spread("lattice", reference_patch=(1.5, 0)), "row from 0 to 9"),
         (lambda: km.spread("lattice", direction="north"), "'right', 'down'"),
         (lambda: km.spread("two-towns", direction="up"), "for a lattice"),
         (lambda: km.spread("two-towns", major=50), "share"),

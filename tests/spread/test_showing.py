@@ -94,7 +94,18 @@ def test_a_figure_that_cannot_be_drawn_says_why(options, words):
 
 def test_the_command_reports_and_writes(tmp_path, capsys):
     table, figure = tmp_path / "patches.csv", tmp_path / "front.png"
-    line = ["spread", "lattice", "-n", "6", "--seed", "1", "--set", "beta=2", "--reference", "5,6"]
+    line = [
+        "spread",
+        "lattice",
+        "-n",
+        "6",
+        "--seed",
+        "1",
+        "--set",
+        "beta=2",
+        "--reference-patch",
+        "5,6",
+    ]
     files = ["-o", str(table), "--plot", str(figure), "--kind", "front"]
     assert cli.run([*line, *files, "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
@@ -113,7 +124,7 @@ def test_the_command_reports_and_writes(tmp_path, capsys):
         ("sir", "one population"),
         ("lattice --animate a.mp4", "'.gif'"),
         ("lattice --kind heat", "Add --plot"),
-        ("lattice --reference 5", "such as 0,0"),
+        ("lattice --reference-patch 5", "such as 0,0"),
         ("two-towns --kind front --plot a.png -o a.csv", "Only a lattice"),
     ],
 )

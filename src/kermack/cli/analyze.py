@@ -7,11 +7,10 @@ from typing import Annotated
 from typer import Option
 
 from kermack.cli import options
-from kermack.cli.options import text_option
-from kermack.cli.printing import notice, say, say_json
+from kermack.cli.options import Text, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import say, say_json, wrote
 from kermack.errors import ModelError
-
-Text = str | None
 
 
 def command(
@@ -37,13 +36,11 @@ def command(
 ) -> None:
     """Derive R0, equilibria, the peak and the chance of an outbreak."""
     import kermack as km
-    from kermack.plots.style import check_figure_path
 
     if latex and json:
         raise ModelError("--latex and --json each choose the report's form. Keep one.")
-    if plot:
-        check_figure_path(plot)
-    elif phase or against:
+    check_outputs(plot=plot)
+    if (phase or against) and not plot:
         raise ModelError("--phase and --against choose a figure. Add --plot FILE.")
     name, _, ends = (against or "").partition("=")
     axes = None if phase is None else _pair(phase, "--phase", "S,I")
@@ -59,11 +56,10 @@ def command(
         km.plot_analysis(analysis, phase=axes, against=against, between=between, file=plot)
     report = analysis._report.with_scaled(scaled) if scaled else analysis._report
     if json:
-        say_json(report.to_dict())
+        say_json(report.to_dict(), plot)
     else:
         say(report.latex() if latex else report.text())
-    if plot:
-        notice(f"Wrote {plot}")
+    wrote(plot)
 
 
 def _pair(text: str, option: str, example: str) -> tuple[str, str]:

@@ -5,10 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from kermack.cli import options, submission
-from kermack.cli.options import assignments, items, text_option, whole_numbers
+from kermack.cli.options import Texts, assignments, items, output_option, text_option, whole_numbers
 from kermack.cli.printing import notice, say, say_json, say_table
 from kermack.cli.score import Baseline
 from kermack.errors import KermackError
@@ -20,12 +18,10 @@ def command(
     model: options.ModelName,
     data: submission.Counts,
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="DIR", help="A folder for forecasts, scores and report."),
+        Path | None, output_option("DIR", "A folder for forecasts, scores and report.")
     ] = None,
     reference_dates: Annotated[
-        list[str] | None,
-        text_option("--reference-dates", "FIRST:LAST", "A weekly range, or a list."),
+        Texts, text_option("--reference-dates", "FIRST:LAST", "A weekly range, or a list.")
     ] = None,
     locations: submission.Locations = None,
     compare: Annotated[
@@ -39,7 +35,7 @@ def command(
     samples: submission.Samples = None,
     seed: options.Seed = None,
     replicates: submission.Paths = 4000,
-    particles: submission.Particles = None,
+    particles: options.Particles = None,
     changes: options.Set = None,
     location_parameters: submission.LocationParameters = None,
     threads: options.Threads = None,
@@ -89,8 +85,9 @@ def command(
     means = mean_scores(result.scores)
     if json:
         report = {x: getattr(result, x) for x in ("name", "target", "seed", "baseline", "caveat")}
-        report |= {"means": as_records(means), "report": output and output / REPORT}
-        say_json(report | {x: as_records(getattr(result, x)) for x in ("refusals", "notes")})
+        report |= {"means": as_records(means)}
+        report |= {x: as_records(getattr(result, x)) for x in ("refusals", "notes")}
+        say_json(report, output, output and output / REPORT)
     else:
         say(f"{result.target}, seed {result.seed}\n")
         say_table(score_table(means))

@@ -25,7 +25,7 @@ def command(
             about |= {"r0": study.r0[0], "r0_notes": study.r0_notes()}
         except KermackError as error:
             about |= {"r0": None, "r0_notes": [str(error)]}
-        about["warnings"] = slips(study)
+        about["notes"] = slips(study)
     (say_json if json else show)(about)
-    for text in about["warnings"]:
+    for text in about["notes"]:
         notice(f"Warning: {text}")

@@ -24,6 +24,6 @@ def command(
 
     convert(model, output, scenario=scenario)
     if json:
-        say_json({"files": [output]})
+        say_json({}, output)
     else:
         say(f"Wrote {output}")

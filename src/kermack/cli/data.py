@@ -6,12 +6,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from kermack.cli import options
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.options import output_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import number, say, say_json, say_table, wrote
 from kermack.cli.reading import Reading, with_reading
-from kermack.errors import DataError, listing
+from kermack.errors import listing
 
 if TYPE_CHECKING:
     from kermack.tables.cases import Cases
@@ -22,9 +24,7 @@ _MOST_SHOWN = 20
 @with_reading
 def command(
     file: Annotated[Path, Argument(metavar="FILE", help="Delimited text, a workbook or Parquet.")],
-    output: Annotated[
-        Path | None, Option("-o", "--output", metavar="FILE", help="Write a tidy .csv.")
-    ] = None,
+    output: Annotated[Path | None, output_option("FILE", "Write a tidy .csv.")] = None,
     plot: options.Plot = None,
     json: options.Json = False,
     *,
@@ -32,26 +32,21 @@ def command(
 ) -> None:
     """Show how a case file is understood."""
     from kermack.plots.cases import plot_cases
-    from kermack.plots.style import check_figure_path, save_figure
-    from kermack.tables import check_writable
+    from kermack.plots.style import save_figure
     from kermack.tables.cases import write_cases
 
-    if output:
-        check_writable(output, (".csv",))
-        if output.exists() and file.exists() and output.samefile(file):
-            raise DataError(f"-o {output} would overwrite the file being read. Use another name.")
-    if plot:
-        check_figure_path(plot)
+    check_outputs(output, suffixes=[".csv"], plot=plot, data=file)
     cases = reading.understand(file)
     if plot:
         save_figure(plot_cases(cases.frame, file.name), plot)
     if output:
         write_cases(cases.frame, output)
-    report = {"file": str(file), **_describe(cases), "files": [x for x in (output, plot) if x]}
+    report = {"file": str(file), **_describe(cases)}
     if json:
-        say_json(report)
+        say_json(report, output, plot)
     else:
         _show(report)
+    wrote(output, plot)
 
 
 def _describe(cases: Cases) -> dict[str, Any]:
@@ -125,8 +120,6 @@ def _show(report: dict[str, Any]) -> None:
     if rising := report["look_cumulative"]:
         say(f"\nThese look like running totals: {listing(rising, 4)}.")
         say("To take their increments, pick them with --columns and add --cumulative.")
-    for path in report["files"]:
-        notice(f"Wrote {path}")
 
 
 def _spacing(time: dict[str, Any]) -> str:

@@ -63,7 +63,7 @@ def describe(model: Model, parameters: Mapping[str, str]) -> dict[str, Any]:
     return {
         "name": model.name,
         "doc": model.doc,
-        "time": asdict(time),
+        "time": {"start_date" if key == "origin" else key: x for key, x in asdict(time).items()},
         "dimensions": {name: x.size for name, x in spec.dimensions.items()},
         "compartments": quantities(spec.compartments),
         "parameters": quantities(spec.parameters),

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.options import Texts, assignments, items, output_option, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import number, say, say_json, say_table, wrote
 from kermack.errors import ModelError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Texts = list[str] | None
-_QUANTILES = {"q0.05": 0.05, "q0.5": 0.5, "q0.95": 0.95}
+_QUANTILES = {"q0.05": 0.05, "median": 0.5, "q0.95": 0.95}
 
 
 def command(
@@ -41,11 +41,10 @@ def command(
     scenario: options.Scenario = None,
     tolerance: Annotated[
         float | None,
-        text_option("--tolerance", "X", "The most that the error bound should be: 1e-8."),
+        text_option("--tolerance", "X", "The error allowed in all probabilities: 1e-8."),
     ] = None,
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="FILE", help="Write every cell: .csv, .parquet or .nc."),
+        Path | None, output_option("FILE", "Write every cell: .csv, .parquet or .nc.")
     ] = None,
     plot: options.Plot = None,
     json: options.Json = False,
@@ -64,10 +63,7 @@ def command(
     }
     given = {"--at": at, "--tolerance": tolerance, "--record": record, "-o": output, "--plot": plot}
     _check_options(flags, given)
-    if output:
-        tables.check_writable(output, tables.RUN_SUFFIXES)
-    if plot:
-        style.check_figure_path(plot)
+    check_outputs(output, plot=plot)
     loaded = as_model(model)
     common: dict[str, Any] = {"parameters": assignments(changes), "scenario": scenario}
     kept = items(*record) if record else None
@@ -92,11 +88,10 @@ def command(
     if output:
         tables.write_runs(chances.to_dataset(promote_attrs=True), output)
     if json:
-        say_json({**chances.attrs, "marginals": _marginals(chances)})
+        say_json({**chances.attrs, "marginals": _marginals(chances)}, output, plot)
     else:
         _say_summary(chances, title)
-    for path in filter(None, (output, plot)):
-        notice(f"Wrote {path}")
+    wrote(output, plot)
 
 
 def _check_options(flags: dict[str, bool], given: dict[str, Any]) -> None:

@@ -13,12 +13,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option
+from kermack.cli.options import Text, Texts, assignments, items, replicates_option, text_option
 from kermack.cli.printing import notice, say
 from kermack.cli.reading import Reading, with_reading
-from kermack.errors import DataError, ModelError, missing_extra, suggestion, warn
-
-Text = str | None
+from kermack.errors import ModelError, missing_extra, suggestion, warn
 
 VIEWS = ("time", "sizes", "analysis", "diagram", "map", "compare", "data")
 
@@ -38,16 +36,14 @@ def command(
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
     view: Annotated[Text, text_option("--view", "NAME", f"{', '.join(VIEWS)}.")] = None,
     changes: options.Set = None,
-    replicates: Annotated[
-        int | None, Option("-n", "--replicates", metavar="N", help="How many runs.")
-    ] = None,
+    replicates: Annotated[int | None, replicates_option("How many runs.")] = None,
     seed: Annotated[int, Option("--seed", metavar="N", help="The same seed, the same runs.")] = 1,
     method: options.Method = None,
     until: options.Until = None,
     every: options.Every = None,
     scenario: options.Scenario = None,
     versus: Annotated[Text, text_option("--versus", "NAME", "A scenario to compare with.")] = None,
-    record: Annotated[Text, text_option("--record", "A,B", "The variables to show.")] = None,
+    record: Annotated[Texts, text_option("--record", "A,B", "The variables to show.")] = None,
     data: Annotated[Path | None, text_option("--data", "FILE", "A case file.")] = None,
     *,
     reading: Reading,
@@ -62,17 +58,16 @@ def command(
 
     if view and view not in VIEWS:
         raise ModelError(f"--view: there is no view '{view}'. {suggestion(view, VIEWS)}")
+    reading.check_given(data)
     if data:
         reading.read(data)
-    elif reading.options():
-        raise DataError("An option says how to read a case file. Add --data FILE.")
     built_in = model in library_names()
     given = {
         "view": view, "replicates": replicates, "seed": seed, "method": method, "until": until,
         "every": every, "scenario": scenario, "versus": versus,
     }  # fmt: skip
     preset: dict[str, Any] = {key: str(x) for key, x in given.items() if x is not None}
-    preset |= {"origin": model if built_in else "", "variables": items(record) if record else []}
+    preset |= {"origin": model if built_in else "", "variables": items(*record or ())}
     preset["parameters"] = _checked(model, assignments(changes), preset)
     if data:
         preset |= {"data": {"key": "", "name": data.name}, "reading": reading.options()}

@@ -11,8 +11,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from kermack.cli import options
-from kermack.cli.likelihood import Data, Particles, Period, Until
-from kermack.cli.options import assignments, items, text_option
+from kermack.cli.likelihood import Data, Until
+from kermack.cli.options import (
+    Text,
+    Texts,
+    assignments,
+    items,
+    output_option,
+    replicates_option,
+    text_option,
+)
 from kermack.cli.printing import notice, say, say_json, say_table
 from kermack.cli.reading import Reading, with_reading
 from kermack.errors import DataError, KermackError, KermackWarning
@@ -35,19 +43,17 @@ def command(
     model: options.ModelName,
     data: Data,
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="DIR", help="A folder for the fit and its report."),
+        Path | None, output_option("DIR", "A folder for the fit and its report.")
     ] = None,
     estimate: Annotated[
-        list[str] | None,
+        Texts,
         text_option("--estimate", "A,B", "What to estimate. The default is all with a range."),
     ] = None,
     algorithm: Annotated[
-        str | None, text_option("--algorithm", "NAME", "least-squares, mle, if2 or pmcmc.")
+        Text, text_option("--algorithm", "NAME", "least-squares, mle, if2 or pmcmc.")
     ] = None,
     changes: Annotated[
-        list[str] | None,
-        text_option("--set", "NAME=VALUE", "A starting value, or a fixed one. Repeatable."),
+        Texts, text_option("--set", "NAME=VALUE", "A starting value, or a fixed one. Repeatable.")
     ] = None,
     method: options.Method = None,
     seed: options.Seed = None,
@@ -55,21 +61,18 @@ def command(
     iterations: Annotated[
         Count, text_option("--iterations", "N", "The length of each search or chain.")
     ] = None,
-    particles: Particles = None,
+    particles: options.Particles = None,
     chains: Annotated[Count, text_option("--chains", "N", "How many chains, for pmcmc.")] = None,
     warmup: Annotated[Count, text_option("--warmup", "N", "Iterations that tune a chain.")] = None,
     replicates: Annotated[
-        Count,
-        Option(
-            "-n", "--replicates", metavar="N", help="Filters for the likelihood, or runs in a mean."
-        ),
+        Count, replicates_option("Filters for the likelihood, or runs in a mean.")
     ] = None,
     no_profile: Annotated[
         bool, Option("--no-profile", help="Skip the profiles: quicker, with rougher intervals.")
     ] = False,
     scenario: options.Scenario = None,
     until: Until = None,
-    period: Period = None,
+    period: options.Period = None,
     dt: options.Dt = None,
     tolerance: options.Tolerance = None,
     max_events: options.MaxEvents = None,
@@ -108,9 +111,8 @@ def command(
         estimate=items(*estimate) if estimate else None, algorithm=algorithm,
         parameters=assignments(changes), method=method, seed=seed, scenario=scenario, until=until,
         period=period, dt=dt, tolerance=tolerance, max_events=max_events, threads=threads,
-        client=scheduler,
-        starts=starts, iterations=iterations, particles=particles, chains=chains, warmup=warmup,
-        replicates=replicates, profile=False if no_profile else None,
+        client=scheduler, starts=starts, iterations=iterations, particles=particles, chains=chains,
+        warmup=warmup, replicates=replicates, profile=False if no_profile else None,
     )  # fmt: skip
     if output:
         save_fit(fit, output)  # whatever becomes of the report
@@ -120,7 +122,7 @@ def command(
     if checkpoint:
         Checkpoint(checkpoint.expanduser()).remove()
     if json:
-        say_json(as_report(found) | {"report": output and output / REPORT})
+        say_json(as_report(found), output, output and output / REPORT)
     else:
         _say(found)
     notice(f"Wrote {output}. Open {output / REPORT}" if output else "Add -o DIR for a report.")

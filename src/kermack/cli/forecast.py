@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from kermack.cli import options
-from kermack.cli.likelihood import Particles, Period
-from kermack.cli.options import assignments, items, text_option
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.options import (
+    Text,
+    Texts,
+    assignments,
+    items,
+    output_option,
+    replicates_option,
+    text_option,
+)
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import number, say, say_json, say_table, wrote
 from kermack.cli.reading import Reading, with_reading
-from kermack.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,13 +32,12 @@ Data = Annotated[
     Path | None,
     Argument(metavar="[DATA]", help="A case file. It replaces a fit's own.", show_default=False),
 ]
-Origin = Annotated[str | None, text_option("--origin", "TIME", "Ignore later data.")]
+Origin = Annotated[Text, text_option("--origin", "TIME", "Ignore later data.")]
 Estimate = Annotated[
-    list[str] | None, text_option("--estimate", "A,B", "What a model learns from its priors.")
+    Texts, text_option("--estimate", "A,B", "What a model learns from its priors.")
 ]
 Output = Annotated[
-    Path | None,
-    Option("-o", "--output", metavar="FILE", help="Write the quantiles: .csv, .parquet or .nc."),
+    Path | None, output_option("FILE", "Write the quantiles: .csv, .parquet or .nc.")
 ]
 
 
@@ -40,27 +46,26 @@ def command(
     source: Source,
     data: Data = None,
     horizon: Annotated[
-        str | None,
+        Text,
         text_option("--horizon", "TIME", "How far to go, or the last date. Else four reports."),
     ] = None,
     origin: Origin = None,
     scenario: Annotated[
-        list[str] | None,
-        text_option("--scenario", "NAME", "Set beside the baseline, from the origin. Repeatable."),
+        Texts, text_option("--scenario", "A,B", "Set beside the baseline, from the origin.")
     ] = None,
-    replicates: Annotated[
-        int, Option("-n", "--replicates", metavar="N", help="How many paths.")
-    ] = 4000,
+    replicates: Annotated[int, replicates_option("How many paths.")] = 4000,
     record: Annotated[
-        list[str] | None, text_option("--record", "A,B", "What to forecast, as in simulate.")
+        Texts, text_option("--record", "A,B", "What to forecast, as in simulate.")
     ] = None,
     seed: options.Seed = None,
-    particles: Particles = None,
+    particles: options.Particles = None,
     estimate: Estimate = None,
     changes: options.Set = None,
     method: options.Method = None,
     dt: options.Dt = None,
-    period: Period = None,
+    period: options.Period = None,
+    tolerance: options.Tolerance = None,
+    max_events: options.MaxEvents = None,
     threads: options.Threads = None,
     output: Output = None,
     paths: Annotated[
@@ -85,7 +90,8 @@ def command(
         scenario=list(dict.fromkeys([BASELINE, *items(*scenario)])) if scenario else None,
         record=items(*record) if record else None, particles=particles,
         estimate=items(*estimate) if estimate else None, parameters=assignments(changes) or None,
-        method=method, dt=dt, period=period, threads=threads,
+        method=method, dt=dt, period=period, tolerance=tolerance, max_events=max_events,
+        threads=threads,
     )  # fmt: skip
     for file, runs in ((output, result.quantiles), (paths, result.paths)):
         if file:
@@ -104,37 +110,25 @@ def checked_data(
     data: Path | None, reading: Reading, tables: Iterable[Path | None], plot: Path | None
 ) -> pd.DataFrame | None:
     """The case file's table, once it is sure that the results can be written."""
-    from kermack.plots.style import check_figure_path
-    from kermack.tables import RUN_SUFFIXES, check_writable
-
-    taken = {data.resolve()} if data else set()
-    for file in filter(None, tables):
-        check_writable(file, RUN_SUFFIXES)
-        if file.resolve() in taken:
-            raise ModelError(f"{file} is named twice, and would be overwritten. Use another name.")
-        taken.add(file.resolve())
-    if plot:
-        check_figure_path(plot)
-    if reading.options() and not data:
-        flag = next(iter(reading.options())).replace("_", "-")
-        raise ModelError(f"--{flag} says how to read a case file. Give one, or leave it out.")
+    check_outputs(*tables, plot=plot, data=data)
+    reading.check_given(data, "Give one")
     return reading.read(data) if data else None
 
 
 def tell(
-    about: dict[str, Any], heading: str, table: pd.DataFrame, files: Iterable[Path | None],
+    about: dict[str, Any], heading: str, table: pd.DataFrame, files: Sequence[Path | None],
     *, json: bool,
 ) -> None:  # fmt: skip
     import numpy as np
 
-    for file in filter(None, files):
-        notice(f"Wrote {file}")
     rows = table.reset_index()
     if "date" in rows:
         rows["date"] = np.datetime_as_string(rows["date"].to_numpy(), "auto")
     if json:
-        say_json(about | {"rows": rows.to_dict("records")})
-        return
-    say(f"{about['name']}\n{heading}\nApproximation: {about['approximation']}\n")
-    cells = ([x if isinstance(x, str) else number(x) for x in row] for row in rows.to_numpy())
-    say_table([list(rows.columns), *cells])
+        rows = rows.rename(columns=lambda x: f"q{float(x[:-1]) / 100:g}" if x[-1] == "%" else x)
+        say_json(about | {"rows": rows.to_dict("records")}, *files)
+    else:
+        say(f"{about['name']}\n{heading}\nApproximation: {about['approximation']}\n")
+        cells = ([x if isinstance(x, str) else number(x) for x in row] for row in rows.to_numpy())
+        say_table([list(rows.columns), *cells])
+    wrote(*files)

@@ -5,14 +5,15 @@ from __future__ import annotations
 from typing import Annotated
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option
-from kermack.cli.printing import notice, say, say_json
+from kermack.cli.options import Texts, assignments, items, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import say, say_json, wrote
 
 
 def command(
     model: options.ModelName,
     only: Annotated[
-        list[str] | None,
+        Texts,
         text_option(
             "--only", "A,B", "Some of variability, covariance, transient, resonance, extinction."
         ),
@@ -35,10 +36,8 @@ def command(
 ) -> None:
     """Measure five ways in which the runs differ from the ODE."""
     import kermack as km
-    from kermack.plots.style import check_figure_path
 
-    if plot:
-        check_figure_path(plot)
+    check_outputs(plot=plot)
     result = km.hallmarks(
         model, only=items(*only) if only else None, replicates=replicates, imports=imports,
         method=method, until=until, every=every, dt=dt, seed=seed, parameters=assignments(changes),
@@ -46,8 +45,8 @@ def command(
     )  # fmt: skip
     if plot:
         km.plot_hallmarks(result, file=plot)
-        notice(f"Wrote {plot}")
     if json:
-        say_json(result.to_dict())
+        say_json(result.to_dict(), plot)
     else:
         say(str(result))
+    wrote(plot)

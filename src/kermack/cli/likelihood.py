@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import assignments, text_option
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.options import Text, assignments, replicates_option, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import number, say, say_json, say_table, wrote
 from kermack.cli.reading import Reading, with_reading
 
 if TYPE_CHECKING:
@@ -17,11 +18,7 @@ if TYPE_CHECKING:
     from kermack.inference.likelihoods.likelihood import Likelihood
 
 Data = Annotated[Path, Argument(metavar="DATA", help="A case file.")]
-Period = Annotated[
-    str | None, text_option("--period", "TIME", "The time that one report counts over.")
-]
-Until = Annotated[str | None, text_option("--until", "TIME", "Leave out later observations.")]
-Particles = Annotated[int | None, text_option("--particles", "N", "The size of each filter.")]
+Until = Annotated[Text, text_option("--until", "TIME", "Leave out later observations.")]
 
 _HARDEST = 5
 
@@ -30,20 +27,17 @@ _HARDEST = 5
 def command(
     model: options.ModelName,
     data: Data,
-    particles: Particles = None,
-    replicates: Annotated[
-        int | None,
-        Option("-n", "--replicates", metavar="N", help="How many filters.", show_default=False),
-    ] = None,
+    particles: options.Particles = None,
+    replicates: Annotated[int | None, replicates_option("How many filters.")] = None,
     seed: options.Seed = None,
     changes: options.Set = None,
     method: options.Method = None,
     algorithm: Annotated[
-        str | None, text_option("--algorithm", "NAME", "particle-filter, master-equation or ode.")
+        Text, text_option("--algorithm", "NAME", "particle-filter, master-equation or ode.")
     ] = None,
     scenario: options.Scenario = None,
     until: Until = None,
-    period: Period = None,
+    period: options.Period = None,
     dt: options.Dt = None,
     tolerance: options.Tolerance = None,
     max_events: options.MaxEvents = None,
@@ -60,10 +54,8 @@ def command(
     """Find how probable a case file is under a model."""
     import kermack as km
     from kermack.inference.likelihoods.health import checkup
-    from kermack.plots.style import check_figure_path
 
-    if plot:
-        check_figure_path(plot)
+    check_outputs(plot=plot)
     given: dict[str, Any] = {
         "particles": particles, "replicates": replicates, "max_events": max_events,
     }  # fmt: skip
@@ -71,18 +63,17 @@ def command(
     result = km.likelihood(
         loaded, reading.read(data, loaded), seed=seed, parameters=assignments(changes),
         method=method, scenario=scenario, until=until, period=period, dt=dt, tolerance=tolerance,
-        algorithm=algorithm, threads=threads,
-        client=scheduler,
+        algorithm=algorithm, threads=threads, client=scheduler,
         **{name: x for name, x in given.items() if x is not None},
     )  # fmt: skip
     if plot:
         km.plot_likelihood(result, file=plot)
-        notice(f"Wrote {plot}")
     report = _report(result, checkup(result))
     if json:
-        say_json(report)
+        say_json(report, plot)
     else:
         _say(report, every_row=every_row)
+    wrote(plot)
 
 
 def _report(result: Likelihood, health: Checkup) -> dict[str, Any]:

@@ -12,12 +12,11 @@ def command(json: options.Json = False) -> None:
 
     library = {name: load(name) for name in library_names()}
     if json:
-        say_json(
-            [
-                {"name": name, "title": x.name, "doc": x.doc, "scenarios": x.scenarios}
-                for name, x in library.items()
-            ]
-        )
+        models = [
+            {"name": name, "title": x.name, "doc": x.doc, "scenarios": x.scenarios}
+            for name, x in library.items()
+        ]
+        say_json({"models": models})
         return
     say_table((name, model.name) for name, model in library.items())
     say("\n`kermack check NAME` shows one, and `kermack new NAME` copies it for you to change.")

@@ -9,15 +9,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kermack.cli import options
+from kermack.cli.options import output_option
 from kermack.cli.printing import say, say_json
 from kermack.errors import DataError, ModelError, suggestion
 
 
 def command(
     name: Annotated[str, Argument(metavar="NAME", help="A built-in model.")],
-    output: Annotated[
-        Path | None, Option("-o", "--output", metavar="FILE", help="The default is NAME.toml.")
-    ] = None,
+    output: Annotated[Path | None, output_option("FILE", "The default is NAME.toml.")] = None,
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False,
     json: options.Json = False,
 ) -> None:
@@ -47,7 +46,7 @@ def command(
         with whole_file(path) as temporary:
             temporary.write_bytes(content)
     if json:
-        say_json({"files": list(copies)})
+        say_json({}, *copies)
         return
     say(f"Wrote {' and '.join(map(str, copies))}")
     say(f"Next: kermack simulate {shlex.quote(str(target))} -n 1000 --plot runs.png")

@@ -9,45 +9,58 @@ from typer import Argument, Option
 
 from kermack.errors import ModelError
 
+Text = str | None
+Texts = list[str] | None
+
 
 def text_option(name: str, kind: str, explanation: str) -> Any:
     return Option(name, metavar=kind, help=explanation, show_default=False)
+
+
+def output_option(kind: str, explanation: str) -> Any:
+    return Option("-o", "--output", metavar=kind, help=explanation)
+
+
+def replicates_option(explanation: str) -> Any:
+    return Option("-n", "--replicates", metavar="N", help=explanation)
 
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A built-in name, or a TOML or SBML file.")
 ]
 Set = Annotated[
-    list[str] | None,
+    Texts,
     text_option("--set", "NAME=VALUE", "Change a parameter or an initial value. Repeatable."),
 ]
 Method = Annotated[
-    str | None,
+    Text,
     text_option(
         "--method", "NAME", "exact, first-reaction, binomial, tau, sde, milstein, langevin or ode."
     ),
 ]
-Until = Annotated[str | None, text_option("--until", "TIME", "The last output time, or a date.")]
-Every = Annotated[str | None, text_option("--every", "TIME", "The time between outputs.")]
-Dt = Annotated[str | None, text_option("--dt", "TIME", "The longest step, such as 0.1 or 1/7.")]
-Replicates = Annotated[int, Option("-n", "--replicates", metavar="N", help="How many runs.")]
+Until = Annotated[Text, text_option("--until", "TIME", "The last output time, or a date.")]
+Every = Annotated[Text, text_option("--every", "TIME", "The time between outputs.")]
+Dt = Annotated[Text, text_option("--dt", "TIME", "The longest step, such as 0.1 or 1/7.")]
+Replicates = Annotated[int, replicates_option("How many runs.")]
 Seed = Annotated[int | None, text_option("--seed", "N", "Drawn and reported if not given.")]
-Scenario = Annotated[str | None, text_option("--scenario", "NAME", "One of the model's scenarios.")]
+Scenario = Annotated[Text, text_option("--scenario", "NAME", "One of the model's scenarios.")]
 Threads = Annotated[int | None, text_option("--threads", "N", "The default is every core.")]
 Scheduler = Annotated[
-    str | None, text_option("--scheduler", "ADDRESS", "Run on the Dask cluster at this address.")
+    Text, text_option("--scheduler", "ADDRESS", "Run on the Dask cluster at this address.")
 ]
 Tolerance = Annotated[
-    float | None, text_option("--tolerance", "X", "The relative tolerance of ode or tau.")
+    float | None, text_option("--tolerance", "X", "The error allowed in a step of ode or tau.")
 ]
 MaxEvents = Annotated[
     float | None, text_option("--max-events", "N", "The most jumps or steps in one run.")
 ]
+Particles = Annotated[int | None, text_option("--particles", "N", "The size of each filter.")]
+Period = Annotated[Text, text_option("--period", "TIME", "The time that one report counts over.")]
 Plot = Annotated[Path | None, text_option("--plot", "FILE", "Write a figure: .png, .svg or .pdf.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 
 
-def assignments(given: list[str] | None, option: str = "--set") -> dict[str, str]:
+def assignments(given: Texts, option: str = "--set") -> dict[str, str]:
     """NAME=VALUE pairs, as `parameters=` takes them."""
     found: dict[str, str] = {}
     for text in given or ():
@@ -60,7 +73,7 @@ def assignments(given: list[str] | None, option: str = "--set") -> dict[str, str
     return found
 
 
-def whole_numbers(given: list[str] | None, option: str) -> list[int] | None:
+def whole_numbers(given: Texts, option: str) -> list[int] | None:
     try:
         return [int(x) for x in items(*given)] if given else None
     except ValueError:

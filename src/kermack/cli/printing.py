@@ -7,6 +7,7 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from kermack.errors import number as number
@@ -23,8 +24,17 @@ def notice(text: str) -> None:
     print(_CONTROL.sub("?", text), file=sys.stderr)
 
 
-def say_json(report: object) -> None:
-    """Print JSON that any parser takes: NaN and the infinities become null."""
+def wrote(*files: Path | None) -> None:
+    for file in filter(None, files):
+        notice(f"Wrote {file}")
+
+
+def say_json(report: Mapping[str, Any], *files: Path | None) -> None:
+    """Print JSON that any parser takes: NaN and the infinities become null.
+
+    Every report is an object, and its `files` lists what the command wrote.
+    """
+    report = {**report, "files": list(filter(None, files))}
     print(json.dumps(_plain(report), indent=2, allow_nan=False))
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 from typer import Option
 
-from kermack.cli.options import text_option
+from kermack.cli.options import Text, Texts, text_option
 from kermack.errors import DataError, warn
 
 if TYPE_CHECKING:
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from kermack.model import Model
     from kermack.tables.cases import Cases
 
-Text = str | None
-Texts = list[str] | None
 
 Time = Annotated[
     Texts, text_option("--time", "COLUMN", "The column of times. Twice for a year and a week.")
@@ -85,6 +83,12 @@ class Reading:
         if self.sheet and re.fullmatch(r"[0-9]{1,2}", self.sheet):
             given["sheet"] = int(self.sheet)
         return given
+
+    def check_given(self, path: Path | None, mend: str = "Add --data FILE") -> None:
+        """These options mean nothing without a case file."""
+        if path is None and (name := next(iter(self.options()), None)):
+            flag = "--" + name.replace("_", "-")
+            raise DataError(f"{flag} says how to read a case file. {mend}, or leave it out.")
 
     def read(self, path: Path, model: Model | None = None) -> pd.DataFrame:
         """`read_cases`, with advice worded for the command line."""

@@ -8,19 +8,18 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import text_option
+from kermack.cli.options import Text, output_option, text_option
 from kermack.cli.printing import notice, say, say_json, say_table
 from kermack.papers import PAPERS
 
 
 def command(
     paper: Annotated[
-        str | None,
-        Argument(metavar="[PAPER]", help=f"One of {', '.join(PAPERS)}. The default is all."),
+        Text, Argument(metavar="[PAPER]", help=f"One of {', '.join(PAPERS)}. The default is all.")
     ] = None,
-    output: Annotated[
-        Path, Option("-o", "--output", metavar="DIR", help="A new folder, or an earlier report.")
-    ] = Path("report"),
+    output: Annotated[Path, output_option("DIR", "A new folder, or an earlier report.")] = Path(
+        "report"
+    ),
     data_dir: Annotated[
         Path | None,
         text_option(
@@ -40,7 +39,7 @@ def command(
     results = write_report(names, output, settings, lambda name: notice(f"Reproducing {name}"))
     notice(f"Wrote {output / 'index.html'}")
     if json:
-        say_json(results)
+        say_json(results, output, output / "index.html")
         return
     rows = [["Paper", "reproduced", "differs", "not checkable", "corrections confirmed"]]
     for name, found in results["papers"].items():

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 from kermack.cli import options
 from kermack.cli.forecast import Data, Estimate, Origin, Output, Source, checked_data, tell
-from kermack.cli.likelihood import Particles, Period
-from kermack.cli.options import assignments, items
+from kermack.cli.options import assignments, items, replicates_option
 from kermack.cli.reading import Reading, with_reading
 
 
@@ -14,13 +15,16 @@ def command(
     source: Source,
     data: Data = None,
     origin: Origin = None,
+    replicates: Annotated[int, replicates_option("How many states at each report.")] = 1000,
     seed: options.Seed = None,
-    particles: Particles = None,
+    particles: options.Particles = None,
     estimate: Estimate = None,
     changes: options.Set = None,
     method: options.Method = None,
     dt: options.Dt = None,
-    period: Period = None,
+    period: options.Period = None,
+    tolerance: options.Tolerance = None,
+    max_events: options.MaxEvents = None,
     threads: options.Threads = None,
     output: Output = None,
     plot: options.Plot = None,
@@ -36,7 +40,7 @@ def command(
         source, checked_data(data, reading, [output], plot), origin=origin, seed=seed,
         particles=particles, estimate=items(*estimate) if estimate else None,
         parameters=assignments(changes) or None, method=method, dt=dt, period=period,
-        threads=threads,
+        tolerance=tolerance, max_events=max_events, replicates=replicates, threads=threads,
     )  # fmt: skip
     if output:
         write_runs(result, output)

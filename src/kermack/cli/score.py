@@ -8,11 +8,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kermack.cli import options
-from kermack.cli.options import items, text_option, whole_numbers
-from kermack.cli.printing import notice, say, say_json, say_table
+from kermack.cli.options import Text, Texts, items, output_option, text_option, whole_numbers
+from kermack.cli.printing import notice, say, say_json, say_table, wrote
 
 Baseline = Annotated[
-    str | None,
+    Text,
     text_option("--baseline", "MODEL", "For relative skill. The default has that in its name."),
 ]
 
@@ -25,19 +25,17 @@ def command(
         Path, Argument(metavar="TRUTH", help="Admissions, a time series or oracle output.")
     ],
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="FILE", help="A row per forecast: .csv or .parquet."),
+        Path | None, output_option("FILE", "A row per forecast: .csv or .parquet.")
     ] = None,
     baseline: Baseline = None,
     group_by: Annotated[
-        list[str] | None,
-        text_option("--group-by", "A,B", "Split the means, as by horizon or location."),
+        Texts, text_option("--group-by", "A,B", "Split the means, as by horizon or location.")
     ] = None,
     target: Annotated[
-        str | None, text_option("--target", "NAME", "The target that TRUTH observes.")
+        Text, text_option("--target", "NAME", "The target that TRUTH observes.")
     ] = None,
     horizons: Annotated[
-        list[str] | None, text_option("--horizons", "A,B", "The default for the means is 0 and up.")
+        Texts, text_option("--horizons", "A,B", "The default for the means is 0 and up.")
     ] = None,
     skip_faulty: Annotated[
         bool, Option("--skip-faulty", help="Leave out crossing, duplicate or missing quantiles.")
@@ -67,10 +65,10 @@ def command(
     means = mean_scores(ahead, group_by=items(*group_by or ()))
     if output:
         save_table(scores, output)
-        notice(f"Wrote {output}")
+    wrote(output)
     baseline = scores.attrs["baseline"]
     if json:
-        say_json({"baseline": baseline, "means": as_records(means)})
+        say_json({"baseline": baseline, "means": as_records(means)}, output)
         return
     say_table(score_table(means))
     relative = f" Relative scores are against {baseline}." if baseline else ""

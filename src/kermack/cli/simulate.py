@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option
+from kermack.cli.options import Text, Texts, assignments, items, output_option, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import wrote
 from kermack.cli.reading import Reading, with_reading
 from kermack.errors import ModelError, warn
 
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
     from kermack.model.infection import Infection
     from kermack.model.network import Network
 
-Texts = list[str] | None
 
 _HELD_BYTES = 128e6  # a larger result goes to its file in parts
 
@@ -43,7 +44,7 @@ def command(
         Texts, text_option("--sweep", "NAME=A,B", "Run at each value. Several are crossed.")
     ] = None,
     scenario: Annotated[
-        Texts, text_option("--scenario", "NAME", "A scenario. Several are set beside 'baseline'.")
+        Texts, text_option("--scenario", "A,B", "A scenario. Several are set beside 'baseline'.")
     ] = None,
     record: Annotated[
         Texts, text_option("--record", "A,B", "What to keep. The default is the compartments.")
@@ -53,7 +54,7 @@ def command(
     ] = False,
     tolerance: options.Tolerance = None,
     noise_dt: Annotated[
-        str | None, text_option("--noise-dt", "TIME", "The step of the underlying Brownian path.")
+        Text, text_option("--noise-dt", "TIME", "The step of the underlying Brownian path.")
     ] = None,
     max_events: options.MaxEvents = None,
     threads: options.Threads = None,
@@ -62,8 +63,7 @@ def command(
         bool, Option("--summary", help="Keep only means, sds and quantiles, in bounded memory.")
     ] = False,
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="FILE", help="Write the runs: .csv, .parquet or .nc."),
+        Path | None, output_option("FILE", "Write the runs: .csv, .parquet or .nc.")
     ] = None,
     plot: options.Plot = None,
     data: Annotated[
@@ -83,27 +83,17 @@ def command(
     from kermack.model import load, network_of
     from kermack.model.tokens import normalized
     from kermack.plots.runs import check_compared
-    from kermack.plots.style import check_figure_path
 
     loaded = load(model)
     network = network_of(loaded)
-    if output:
-        tables.check_writable(output, tables.RUN_SUFFIXES)
-        if data and output.exists() and data.exists() and output.samefile(data):
-            raise ModelError(f"-o {output} would overwrite the --data file. Use another name.")
-    if plot:
-        check_figure_path(plot)
-    elif data or ode:
+    check_outputs(output, plot=plot, data=data)
+    if (data or ode) and not plot:
         warn("--data and --ode show only in a figure. Add --plot FILE.")
-    if reading.options() and not data:
-        flag = next(iter(reading.options())).replace("_", "-")
-        raise ModelError(
-            f"--{flag} says how to read a case file. Add --data FILE, or leave it out."
-        )
+    reading.check_given(data)
     observed = _observed(data, reading, network) if data else None
 
     names = list(dict.fromkeys(map(normalized, items(*record or network.spec.compartments))))
-    chosen = _scenarios(scenario or [])
+    chosen = _scenarios(scenario := items(*scenario or ()))
     infection = _infection(network)
     # Cases are counted too, unless the user chose what to record and has no need of them.
     counted = _countable(network, infection) if isinstance(chosen, list) or not record else []
@@ -132,11 +122,12 @@ def command(
             ensemble.simulate(loaded, method="ode", record=names, **shared) if ode else None
         )
         plots.plot(runs[names], data=observed, ode=mean_field, file=plot)
-    files = [x for x in (output, plot) if x]
+    files = output, plot
     if summary:
         statistics.report(runs, network.spec, files, json=json)
     else:
         report(runs, network.spec, infection, names, files, json=json)
+    wrote(*files)
 
 
 def _runs(

@@ -5,21 +5,17 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from kermack.cli import options
-from kermack.cli.options import assignments, text_option
-from kermack.cli.printing import notice, say, say_json
+from kermack.cli.options import Text, assignments, output_option, replicates_option, text_option
+from kermack.cli.outputs import check_outputs
+from kermack.cli.printing import say, say_json, wrote
 from kermack.errors import ModelError
-
-Text = str | None
 
 
 def command(
     model: options.ModelName,
     replicates: Annotated[
-        int | None,
-        Option("-n", "--replicates", metavar="N", help="How many runs: 10 to 1,000 if not given."),
+        int | None, replicates_option("How many runs: 10 to 1,000 if not given.")
     ] = None,
     seed: options.Seed = None,
     method: options.Method = None,
@@ -29,9 +25,9 @@ def command(
     changes: options.Set = None,
     scenario: options.Scenario = None,
     across: Annotated[Text, text_option("--across", "NAME", "The dimension of patches.")] = None,
-    reference: Annotated[
+    reference_patch: Annotated[
         Text,
-        text_option("--reference", "PATCH", "Where delays count from: a label, or ROW,COLUMN."),
+        text_option("--reference-patch", "PATCH", "Delays count from it: a label, or ROW,COLUMN."),
     ] = None,
     direction: Annotated[
         Text, text_option("--direction", "WAY", "Follow the front right, down, left or up.")
@@ -47,8 +43,7 @@ def command(
     max_events: options.MaxEvents = None,
     threads: options.Threads = None,
     output: Annotated[
-        Path | None,
-        Option("-o", "--output", metavar="FILE", help="Write every patch: .csv, .parquet or .nc."),
+        Path | None, output_option("FILE", "Write every patch: .csv, .parquet or .nc.")
     ] = None,
     plot: options.Plot = None,
     kind: Annotated[
@@ -64,22 +59,20 @@ def command(
     import kermack as km
     from kermack import tables
     from kermack.model.fields import as_choice
-    from kermack.plots.style import FIGURE_SUFFIXES
     from kermack.plots.travel import KINDS
 
-    files = ((output, tables.RUN_SUFFIXES), (plot, FIGURE_SUFFIXES), (animate, (".gif",)))
-    for path, suffixes in files:
-        if path:
-            tables.check_writable(path, suffixes)
+    check_outputs(output, plot=plot)
+    check_outputs(animate, suffixes=[".gif"])
     if kind is not None:
         as_choice(kind, "--kind", KINDS)
         if not plot:
             raise ModelError("--kind chooses a figure. Add --plot FILE.")
     optional: dict[str, Any] = {"major": major, "max_events": max_events}
     result = km.spread(
-        model, across=across, reference=reference, direction=direction, threshold=threshold,
-        method=method, until=until, every=every, dt=dt, replicates=replicates, seed=seed,
-        parameters=assignments(changes), scenario=scenario, threads=threads, tolerance=tolerance,
+        model, across=across, reference_patch=reference_patch, direction=direction,
+        threshold=threshold, method=method, until=until, every=every, dt=dt,
+        replicates=replicates, seed=seed, parameters=assignments(changes), scenario=scenario,
+        threads=threads, tolerance=tolerance,
         **{name: value for name, value in optional.items() if value is not None},
     )  # fmt: skip
     if plot:
@@ -89,9 +82,7 @@ def command(
     if animate:
         km.animate(result, animate)
     if json:
-        say_json(result.to_dict())
+        say_json(result.to_dict(), output, plot, animate)
     else:
         say(str(result))
-    for path, _ in files:
-        if path:
-            notice(f"Wrote {path}")
+    wrote(output, plot, animate)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.printing import number, say, say_json, say_table
 from kermack.cli.summary import about_runs, say_heading
 from kermack.model.spec import Spec
 
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 _MOST_ROWS = 60
 
 
-def report(summary: xr.Dataset, spec: Spec, files: Sequence[Path], *, json: bool) -> None:
+def report(summary: xr.Dataset, spec: Spec, files: Sequence[Path | None], *, json: bool) -> None:
     if json:
-        about = about_runs(summary, spec, files)
+        about = about_runs(summary, spec)
         coordinates = {name: x.values for name, x in summary.coords.items()}
         variables = {name: {"dims": x.dims, "values": x.values} for name, x in summary.items()}
-        say_json(about | {"coordinates": coordinates, "variables": variables})
+        say_json(about | {"coordinates": coordinates, "variables": variables}, *files)
         return
     say_heading(summary, spec)
     rows, count = [["At the last output", *summary["statistic"].values]], 0
@@ -39,5 +39,3 @@ def report(summary: xr.Dataset, spec: Spec, files: Sequence[Path], *, json: bool
         say(f"... and {count - _MOST_ROWS:,} more. -o FILE writes all, at every time.")
     if error := summary.attrs["rank_error"]:
         say(f"\nEach quantile is that of the runs at a level within {error:.2g} of the one named.")
-    for file in files:
-        notice(f"Wrote {file}")

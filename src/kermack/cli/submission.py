@@ -5,31 +5,34 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from kermack.cli import options
-from kermack.cli.options import assignments, items, text_option, whole_numbers
-from kermack.cli.printing import notice, say, say_json, say_table
+from kermack.cli.options import (
+    Text,
+    Texts,
+    assignments,
+    items,
+    output_option,
+    replicates_option,
+    text_option,
+    whole_numbers,
+)
+from kermack.cli.printing import notice, say, say_json, say_table, wrote
 
 Counts = Annotated[
     Path, Argument(metavar="DATA", help="The hub's weekly counts, by date and location.")
 ]
-Name = Annotated[str | None, text_option("--name", "TEAM-MODEL", "For the names of the files.")]
-Target = Annotated[str | None, text_option("--target", "NAME", "Such as 'wk inc flu hosp'.")]
-Locations = Annotated[
-    list[str] | None, text_option("--locations", "A,B", "Only these, such as 06,US.")
-]
-Horizons = Annotated[
-    list[str] | None, text_option("--horizons", "A,B", "In weeks. The default is 0,1,2,3.")
-]
+Name = Annotated[Text, text_option("--name", "TEAM-MODEL", "For the names of the files.")]
+Target = Annotated[Text, text_option("--target", "NAME", "Such as 'wk inc flu hosp'.")]
+Locations = Annotated[Texts, text_option("--locations", "A,B", "Only these, such as 06,US.")]
+Horizons = Annotated[Texts, text_option("--horizons", "A,B", "In weeks. The default is 0,1,2,3.")]
 Samples = Annotated[
     int | None, text_option("--samples", "N", "Sample paths to write beside the quantiles.")
 ]
-Paths = Annotated[int, Option("-n", "--replicates", metavar="N", help="Paths in each forecast.")]
-Particles = Annotated[int | None, text_option("--particles", "N", "The size of each filter.")]
+Paths = Annotated[int, replicates_option("Paths in each forecast.")]
 LocationParameters = Annotated[
-    Path | None,
-    text_option("--location-parameters", "FILE", "A table of parameters, by location."),
+    Path | None, text_option("--location-parameters", "FILE", "A table of parameters, by location.")
 ]
 
 
@@ -37,11 +40,10 @@ def command(
     model: options.ModelName,
     data: Counts,
     output: Annotated[
-        Path, Option("-o", "--output", metavar="PATH", help="A folder, or a .csv or .parquet file.")
+        Path, output_option("PATH", "A folder, or a .csv or .parquet file.")
     ] = Path(),
     reference_date: Annotated[
-        str | None,
-        text_option("--reference-date", "DATE", "The default is a week after the last count."),
+        Text, text_option("--reference-date", "DATE", "The default is a week after the last count.")
     ] = None,
     tasks: Annotated[
         Path | None, text_option("--tasks", "FILE", "The hub's tasks.json, to follow and check.")
@@ -53,7 +55,7 @@ def command(
     samples: Samples = None,
     seed: options.Seed = None,
     replicates: Paths = 4000,
-    particles: Particles = None,
+    particles: options.Particles = None,
     changes: options.Set = None,
     location_parameters: LocationParameters = None,
     threads: options.Threads = None,
@@ -76,14 +78,14 @@ def command(
         client=scheduler,
     )  # fmt: skip
     path, rows = made.save(output), made.forecasts
-    notice(f"Wrote {path}")
+    wrote(path)
     if tasks and not path.name.startswith(f"{made.reference_date}-"):
         notice(f"The hub wants a name like {made.reference_date}-{made.name}{path.suffix}")
     places = rows["location"].unique().tolist()
     if json:
         report = {x: getattr(made, x) for x in ("name", "reference_date", "target", "seed")}
-        report |= {"files": [path], "rows": len(rows), "locations": places, "checked": bool(tasks)}
-        say_json(report | {x: as_records(getattr(made, x)) for x in ("refusals", "notes")})
+        report |= {"rows": len(rows), "locations": places, "checked": bool(tasks)}
+        say_json(report | {x: as_records(getattr(made, x)) for x in ("refusals", "notes")}, path)
         return
     say(f"{made.target}, reference date {made.reference_date}, seed {made.seed}")
     checked = f"within the rules of {tasks}" if tasks else "not checked: add --tasks tasks.json"

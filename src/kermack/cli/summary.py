@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kermack.cli.printing import notice, number, say, say_json, say_table
+from kermack.cli.printing import number, say, say_json, say_table
 from kermack.errors import warn
 from kermack.measures.digest import Digest, Outcome, digests
 from kermack.measures.outbreaks import MINOR_SHARE, Estimate, Variation, strata
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_POINTS, _MOST_COLUMNS = 60, 3
+_QUANTILES = {"q05": "q0.05", "q95": "q0.95"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def report(
     spec: Spec,
     infection: Infection | None,
     names: list[str],
-    files: Sequence[Path],
+    files: Sequence[Path | None],
     *,
     json: bool,
 ) -> None:
@@ -53,8 +54,8 @@ def report(
     if any(x.peak.runs < y.all_runs.runs for y in results for x in y.all_runs.variables.values()):
         cautions += ["Runs that diverged are left out."]
     if json:
-        found = {"results": [asdict(x) for x in results], "notes": cautions}
-        say_json(about_runs(runs, spec, files) | found)
+        found = {"results": [asdict(x, dict_factory=_keyed) for x in results], "notes": cautions}
+        say_json(about_runs(runs, spec) | found, *files)
         return
     say_heading(runs, spec)
     infected = infection.infected if infection else ()
@@ -72,8 +73,10 @@ def report(
         notes += [f"To fizzle is to die out with at most {MINOR_SHARE:.0%} of people infected."]
     if notes := notes + cautions:
         say("\n" + "\n".join(notes))
-    for file in files:
-        notice(f"Wrote {file}")
+
+
+def _keyed(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {_QUANTILES.get(name, name): value for name, value in fields}
 
 
 def _seeds(spec: Spec, infection: Infection) -> bool:
@@ -84,12 +87,12 @@ def _seeds(spec: Spec, infection: Infection) -> bool:
     return any(x.name in infection.cases for x in names)
 
 
-def about_runs(runs: xr.Dataset, spec: Spec, files: Sequence[Path]) -> dict[str, Any]:
+def about_runs(runs: xr.Dataset, spec: Spec) -> dict[str, Any]:
     about = {name: value for name, value in runs.attrs.items() if name != "model"}
     about["parameters"] = json_format.loads(about["parameters"])
-    about["time"] = {"unit": spec.time.unit, "origin": spec.time.origin}
+    about["time"] = {"unit": spec.time.unit, "start_date": spec.time.origin}
     about["time"] |= {"start": spec.time.start, "until": runs["time"].values[-1]}
-    return {"replicates": runs.sizes.get("replicate")} | about | {"files": list(files)}
+    return {"replicates": runs.sizes.get("replicate")} | about
 
 
 def say_heading(runs: xr.Dataset, spec: Spec) -> None:

@@ -95,15 +95,17 @@ class Patches:
         if not self.axis.lattice:
             if str(patch) not in self.axis.positions:
                 advice = suggestion(patch, self.axis.labels)
-                raise ModelError(f"reference: there is no {self.axis.name} '{patch}'. {advice}")
+                raise ModelError(
+                    f"reference_patch: there is no {self.axis.name} '{patch}'. {advice}"
+                )
             return self.axis.positions[str(patch)]
         try:
             parts: Any = patch.split(",") if isinstance(patch, str) else patch
             return int(np.ravel_multi_index([int(str(x)) for x in parts], self.shape))
         except (TypeError, ValueError):
             raise ModelError(
-                f"reference must be a row from 0 to {self.shape[0] - 1} and a column from 0 to "
-                f"{self.shape[1] - 1}, such as 0,0, but is {shown(patch)}."
+                f"reference_patch must be a row from 0 to {self.shape[0] - 1} and a column from 0 "
+                f"to {self.shape[1] - 1}, such as 0,0, but is {shown(patch)}."
             ) from None
 
     def total(self, values: Mapping[Array, Floats], arrays: Sequence[Array]) -> Floats:

@@ -34,7 +34,7 @@ def spread(
     *,
     runs: xr.Dataset | None = None,
     across: str | None = None,
-    reference: str | tuple[int, int] | None = None,
+    reference_patch: str | tuple[int, int] | None = None,
     direction: str | None = None,
     threshold: float | None = None,
     major: float = MINOR_SHARE,
@@ -60,8 +60,8 @@ def spread(
         runs: A result of `simulate` for this model, to measure instead of making new runs.
         across: The dimension that holds the patches. The others are summed over. The default is
             the lattice, or else the one dimension that is not age.
-        reference: The patch from whose peak delays count: a label, or (row, column). The default
-            is the one with the most first cases.
+        reference_patch: Delays count from its peak: a label, or (row, column). The default is
+            the one with the most first cases.
         direction: "right", "down", "left" or "up": which way to follow a front. The default has
             the most room.
         threshold: How many cases mark the arrival. The default is 1, or 0.001 in a model written
@@ -85,7 +85,7 @@ def spread(
     if not isinstance(scenario, str | None):
         raise ModelError("scenario must be one name. Call spread once for each.")
     patches = Patches.of(network_of(model, scenario), across)
-    start = None if reference is None else patches.find(reference)
+    start = None if reference_patch is None else patches.find(reference_patch)
     if direction is not None:
         direction = as_choice(direction, "direction", DIRECTIONS)
         if not patches.axis.lattice:
@@ -187,7 +187,7 @@ def _result(
     attributes = {
         "name": request.model.name, "method": request.method.name, "replicates": len(runs.major),
         "seed": request.seed, "across": patches.axis.name,
-        "reference": patches.axis.label(reference),
+        "reference_patch": patches.axis.label(reference),
         "threshold": reader.threshold, "major": reader.major, "unit": time.unit,
         "until": float(request.times[-1]),
     }  # fmt: skip

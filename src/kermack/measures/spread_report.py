@@ -79,7 +79,8 @@ class Spread:
             f"{about['name']}: spread across '{about['across']}', {made}"
             f"\nArrival is at {about['threshold']:g} case{'s' * (about['threshold'] != 1)}, and a "
             f"major outbreak infects over {100 * about['major']:g}% of a patch."
-            f"\nDelay counts from the peak in {about['reference']}, given major outbreaks in both."
+            f"\nDelay counts from the peak in {about['reference_patch']}, "
+            "given major outbreaks in both."
             + "\nTimes are means, and brackets hold 95% intervals."
             * random,
             _patch_rows(self.patches, random),

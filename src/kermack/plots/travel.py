@@ -113,7 +113,7 @@ def _draw_delays(panel: Axes, result: Spread) -> None:
     panel.set_xlabel(style.time_label(about["unit"], "Delay in the ODE"))
     panel.set_ylabel(style.time_label(about["unit"], "Mean delay in the runs"))
     panel.set_title(
-        style.literal(f"Delay after the peak in {about['reference']}"), fontsize="medium"
+        style.literal(f"Delay after the peak in {about['reference_patch']}"), fontsize="medium"
     )
     panel.legend(frameon=False)
 
