@@ -70,16 +70,17 @@ class Compiled:
         first_row: int,
         work_space: Floats,
         settings: Settings,
-    ) -> Callable[[int], int]:
+    ) -> lanes.Bound:
         """A function that takes the records on by some turns, and returns the turns left over.
 
         `times` ends with infinity. Record k writes from row `first_row + k * (len(times) - 1)`.
         """
         rows = len(results) // max(1, self.plan.output_size)
         given = records, len(records), times, len(times) - 1, results, first_row, rows
-        kernel = self._kernel.bind(*given, self._addresses, work_space)
-        # The addresses point into this object's tables, so the function must keep it alive.
-        return lambda work, _=self: kernel(work, settings.tolerance, settings.noise_dt)  # type: ignore[misc]
+        steering = settings.tolerance, settings.noise_dt
+        kernel = self._kernel.bind(*given, self._addresses, work_space, *steering)
+        kernel.keeps_alive.append(self)  # the addresses point into its tables
+        return kernel
 
 
 def lanes_for(plan: Plan, runs: int) -> int:

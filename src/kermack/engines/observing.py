@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def _three(arguments: Sequence[Floats]) -> list[Floats]:
 
 def weigher(
     observation: Observation, arguments: Sequence[Floats], data: Floats, weights: Floats
-) -> Callable[[int], int]:
+) -> lanes.Bound:
     """A function of a row of `data` that adds its log density to each of the weights.
 
     Arguments are runs by sites, and data are rows by sites with NaN where missing. A weight of

@@ -21,7 +21,7 @@ from kermack.lanes import REAL, REALS, WHOLE, WHOLES, Bookmark, Buffer, Value, V
 from kermack.model.nodes import Uses
 from kermack.model.timing import SAME_TIME
 
-SIGNATURE = (REALS, WHOLE, REALS, WHOLE, REALS, WHOLE, WHOLE, WHOLES, REALS, WHOLE, REAL, REAL)
+SIGNATURE = (REALS, WHOLE, REALS, WHOLE, REALS, WHOLE, WHOLE, WHOLES, REALS, REAL, REAL, WHOLE)
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Arguments:
     row_count: Value
     addresses: Buffer  # of the layout's tables
     work_space: Buffer
-    work: Value  # turns of the hot loop before the kernel returns
     tolerance: Value
     noise_dt: Value
+    work: Value  # turns of the hot loop before the kernel returns
 
 
 def write_row(layout: Layout, arguments: Arguments, due: Value) -> None:

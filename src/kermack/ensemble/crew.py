@@ -3,47 +3,48 @@
 from __future__ import annotations
 
 import functools
-import queue
-from collections.abc import Callable
+import threading
+from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack import lanes
 from kermack.ensemble.threads import start_beside
 
 
 class Crew:
-    """The calling thread and `size - 1` more. Long work should watch `dismissed`."""
+    """The calling thread and `size - 1` more, which sleep when a `lanes.Relay` has been idle."""
 
-    def __init__(self, size: int) -> None:
-        self.dismissed = False
-        self._orders: list[queue.SimpleQueue[Callable[[int], None] | None]] = [
-            queue.SimpleQueue() for _ in range(size - 1)
-        ]
-        self._results: queue.SimpleQueue[tuple[int, Exception | None]] = queue.SimpleQueue()
+    def __init__(self, variants: Sequence[Sequence[Sequence[lanes.Bound]]], size: int) -> None:
+        self._relay, self._dismissed = lanes.Relay(variants, size), False
+        self._bells = [threading.Event() for _ in range(size - 1)]
 
     def __enter__(self) -> Self:
-        numbers = range(1, len(self._orders) + 1)
+        numbers = range(1, len(self._bells) + 1)
         self._threads = [start_beside(functools.partial(self._serve, x), x) for x in numbers]
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.dismissed = True
-        for orders, thread in zip(self._orders, self._threads, strict=True):
-            orders.put(None)
+        self._dismissed = True
+        self._relay.close()
+        self._ring()
+        for thread in self._threads:
             thread.join()
 
-    def run(self, work: Callable[[int], None]) -> None:
-        """Call `work` with each member's number. The lowest number's error is raised."""
-        for orders in self._orders:
-            orders.put(work)
-        work(0)
-        for _, error in sorted(self._results.get() for _ in self._orders):
-            if error:
-                raise error
+    def run(self, variant: int, *lasts: int) -> NDArray[np.int64]:
+        self._ring()
+        return self._relay.run(variant, *lasts)
+
+    def _ring(self) -> None:
+        for bell in self._bells:
+            if not bell.is_set():
+                bell.set()
 
     def _serve(self, number: int) -> None:
-        while work := self._orders[number - 1].get():
-            try:
-                work(number)
-                self._results.put((number, None))
-            except Exception as error:
-                self._results.put((number, error))
+        bell = self._bells[number - 1]
+        while not self._dismissed:
+            bell.wait()
+            bell.clear()
+            self._relay.serve(number)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections import Counter
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack._version import __version__
+from kermack.ensemble.recording import Recorded
 from kermack.ensemble.request import Request
 from kermack.errors import ModelError
 from kermack.model.dimensions import Dimension
@@ -38,14 +40,34 @@ def dimensions(axes: Sequence[Dimension]) -> Iterator[tuple[str, Any]]:
 
 
 def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
+    first = request.first_replicate
+    frame = _frame(
+        request.variables,
+        tuple((name, values.tobytes()) for name, values in request.sweep.items()),
+        range(first, first + request.replicates),
+        request.times.tobytes(),
+        request.plan.network.spec.time,
+    )
+    filled = zip((x.output.name for x in request.variables), blocks, strict=True)
+    runs = frame.copy(True, {name: x.reshape(frame.variables[name].shape) for name, x in filled})
+    runs.attrs = attributes(request)
+    return runs
+
+
+@functools.lru_cache(maxsize=2)
+def _frame(
+    recorded: tuple[Recorded, ...], sweep: tuple[tuple[str, bytes], ...], replicates: range,
+    times: bytes, time: Timing,
+) -> xr.Dataset:  # fmt: skip
+    """A result with no numbers. Copying it costs a fraction of what xarray takes to make it."""
     import xarray as xr
 
-    time = request.plan.network.spec.time
-    replicates = request.first_replicate + np.arange(request.replicates)
-    leading = {**request.sweep, "replicate": replicates, "time": request.times}
+    leading: dict[str, Any] = {name: np.frombuffer(values) for name, values in sweep}
+    leading |= {"replicate": np.arange(replicates.start, replicates.stop)}
+    leading |= {"time": np.frombuffer(times)}
     coordinates: dict[str, Any] = dict(leading)
     variables = {}
-    for variable, block in zip(request.variables, blocks, strict=True):
+    for variable in recorded:
         own = dict(dimensions(variable.axes))
         for name in own.keys() & coordinates.keys():
             if not np.array_equal(own[name], coordinates[name]) or name in leading:
@@ -54,18 +76,14 @@ def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
                     "the model."
                 )
         coordinates |= own
-        shape = [len(labels) for labels in (*leading.values(), *own.values())]
-        variables[variable.output.name] = (
-            (*leading, *own),
-            block.reshape(shape),
-            {"kind": variable.kind},
-        )
+        blank = np.broadcast_to(0.0, [len(x) for x in (*leading.values(), *own.values())])
+        variables[variable.output.name] = (*leading, *own), blank, {"kind": variable.kind}
     if clash := next((name for name in variables if name in coordinates), None):
         raise ModelError(
             f"'{clash}' would be both a variable and a dimension of the result. Leave it out of "
             "record."
         )
-    return with_dates(xr.Dataset(variables, coordinates, attributes(request)), time)
+    return with_dates(xr.Dataset(variables, coordinates), time)
 
 
 def with_dates(result: xr.Dataset, time: Timing) -> xr.Dataset:

@@ -9,7 +9,7 @@ Write a Python function with the values and control flow here, and `Kernel` comp
     Kernel(double, [REALS, WHOLE])(array, len(array))
 """
 
-from kermack.lanes.compiler import REALS, WHOLES, Kernel, Target, host, machine_code, trace
+from kermack.lanes.compiler import REALS, WHOLES, Bound, Kernel, Target, host, machine_code, trace
 from kermack.lanes.control import (
     Variable,
     any_of,
@@ -43,6 +43,7 @@ from kermack.lanes.elementary import (
 )
 from kermack.lanes.memory import BYTE, INDEX, Buffer, local
 from kermack.lanes.program import Bookmark
+from kermack.lanes.relay import Relay
 from kermack.lanes.samplers import exponential, gamma, normal
 from kermack.lanes.special import LOG_ROOT_TAU, log_normal_between, log_rising
 from kermack.lanes.streams import STREAM_WORDS, Stream, seed_streams
@@ -50,10 +51,11 @@ from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers
 
 __all__ = [
     "BYTE", "INDEX", "LOG_ROOT_TAU", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES",
-    "Bookmark", "Buffer", "Kernel", "Operand", "Stream", "Target", "Value", "Variable", "any_of",
-    "binomial", "binomial_by_hazard", "ceil", "cos", "count_of", "counting", "each_lane", "exp",
-    "exp_normal", "exponential", "floor", "fma", "gamma", "host", "if_any", "is_amount",
-    "lane_numbers", "least", "lift", "local", "log", "log1p", "log_normal_between", "log_rising",
-    "loop", "machine_code", "maximum", "minimum", "normal", "one_minus_exp", "poisson", "power",
-    "rint", "seed_streams", "sin", "sqrt", "tanh", "trace", "where", "while_any",
+    "Bookmark", "Bound", "Buffer", "Kernel", "Operand", "Relay", "Stream", "Target", "Value",
+    "Variable", "any_of", "binomial", "binomial_by_hazard", "ceil", "cos", "count_of", "counting",
+    "each_lane", "exp", "exp_normal", "exponential", "floor", "fma", "gamma", "host", "if_any",
+    "is_amount", "lane_numbers", "least", "lift", "local", "log", "log1p", "log_normal_between",
+    "log_rising", "loop", "machine_code", "maximum", "minimum", "normal", "one_minus_exp",
+    "poisson", "power", "rint", "seed_streams", "sin", "sqrt", "tanh", "trace", "where",
+    "while_any",
 ]  # fmt: skip

@@ -132,15 +132,30 @@ class Kernel:
         self._engine.finalize_object()
         scalars: dict[str, Any] = {REAL: ctypes.c_double, WHOLE: ctypes.c_int64}
         types = [scalars.get(kind, ctypes.c_void_p) for kind in signature]
-        address = self._engine.get_function_address("run")
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(address)
+        self.address: int = self._engine.get_function_address("run")
+        self.signature = tuple(signature)
+        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(self.address)
 
     def __call__(self, *arguments: np.ndarray[Any, Any] | float) -> int:
         return self.bind(*arguments)()
 
-    def bind(self, *arguments: np.ndarray[Any, Any] | float) -> Callable[..., int]:
-        """The kernel with its first arguments fixed, for calls that cost a microsecond."""
+    def bind(self, *arguments: np.ndarray[Any, Any] | float) -> Bound:
         raw = (x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments)
-        bound = functools.partial(self._function, *raw)
-        vars(bound)["keeps_alive"] = self, arguments
+        bound = Bound(self._function, *raw)
+        bound.kernel, bound.keeps_alive = self, [arguments]
         return bound
+
+
+class Bound(functools.partial[int]):
+    """A kernel with its first arguments fixed, for calls that cost a microsecond."""
+
+    kernel: Kernel
+    keeps_alive: list[object]
+
+    @property
+    def frame(self) -> list[int]:
+        """The kernel's address and the bits of each fixed argument."""
+        return [self.kernel.address] + [
+            int(np.float64(x).view(np.uint64)) if kind == REAL else int(x) % 2**64
+            for kind, x in zip(self.kernel.signature, self.args, strict=False)
+        ]

@@ -105,6 +105,15 @@ class Table:
 
     def kind(self, column: Column) -> str:
         """What most of a column holds: 'numbers', 'dates', 'text' or 'nothing'."""
+        if (k := self.index(column)) not in self._kinds:
+            self._kinds[k] = self._kind(k)
+        return self._kinds[k]
+
+    @cached_property
+    def _kinds(self) -> dict[int, str]:
+        return {}
+
+    def _kind(self, column: int) -> str:
         cells = [cell for cell in self.sample(column) if not is_missing(cell)]
         if not cells:
             distinct = dict.fromkeys(self.text(column).tolist())

@@ -60,10 +60,11 @@ def _resample(
 
 
 def _inherit(
-    new: Buffer, old: Buffer, ancestors: Buffer, first: Value, last: Value, size: Value, head: Value
-) -> None:
+    new: Buffer, old: Buffer, ancestors: Buffer, first: Value, size: Value, head: Value,
+    count: Value, wanted: Value,
+) -> None:  # fmt: skip
     """Copy each ancestor's record, but for its random numbers: those stay with the place."""
-    with lanes.counting(first, last) as particle:
+    with lanes.counting(first, first + count * wanted) as particle:
         own, parent = old.at(particle * size), old.at(ancestors.load(particle) * size)
         child = new.at(particle * size)
         with lanes.counting(0, size, 8) as start:
@@ -97,6 +98,6 @@ def kernels(target: lanes.Target) -> tuple[lanes.Kernel, lanes.Kernel, lanes.Ker
     """The kernels that resample, inherit and summarize."""
     return (
         lanes.Kernel(_resample, [REALS, REALS, WHOLES, REALS, WHOLE, REAL]),
-        lanes.Kernel(_inherit, [REALS, REALS, WHOLES, WHOLE, WHOLE, WHOLE, WHOLE]),
+        lanes.Kernel(_inherit, [REALS, REALS, WHOLES, *[WHOLE] * 5]),
         lanes.Kernel(_summarize, [REALS, REALS, WHOLE, WHOLE, REALS, WHOLE]),
     )

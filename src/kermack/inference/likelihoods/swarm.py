@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,10 +24,10 @@ from kermack.ensemble.crew import Crew
 from kermack.ensemble.running import FIRST_SLICE, blocks, in_slices
 from kermack.inference.likelihoods.problem import Problem
 from kermack.inference.likelihoods.resampling import kernels
-from kermack.inference.likelihoods.schedule import Reports
 from kermack.model.nodes import Array, Floats
 
 _WORTH_A_THREAD = 10_000  # numbers in the records of its particles
+_VECTORS_IN_A_JOB, _MOST_JOBS = 16, 4  # for each thread, so that a quick one can relieve a slow one
 
 
 @dataclass(frozen=True)
@@ -65,17 +65,17 @@ class Swarm:
         )
         self._ancestors = np.arange(particles + 1)
         self.ancestors = self._ancestors[:-1]
-        self._observed, self._pace = (
-            problem.schedule.observed,
-            [FIRST_SLICE // plan.record_size + 1],
-        )
 
         threads = max(1, min(threads, first.size // _WORTH_A_THREAD, particles))
         width = lanes_for(plan, particles)
         self._compiled = compile_method(plan, request.method, width, lanes.host())
-        edges = [particles * x // threads // width * width for x in range(threads)]
-        self._shares = [self._share(*x) for x in itertools.pairwise([*edges, particles])]
-        self._crew = Crew(threads)
+        each = math.ceil(particles / threads / width / _VECTORS_IN_A_JOB)
+        each = min(each, _MOST_JOBS if threads > 1 else 1)
+        edges = {particles * x // (threads * each) // width * width for x in range(threads * each)}
+        jobs = [self._jobs(slice(*x)) for x in itertools.pairwise([*sorted(edges), particles])]
+        self._inherit = [[job[side][0] for job in jobs] for side in (0, 1)]
+        self._crew = Crew(list(zip(*jobs, strict=True)), threads)
+        self._pace = [FIRST_SLICE // plan.record_size // each + 1]
         buffers = self._logs, self.weights, self._ancestors, self._health
         self._resample = kernels(lanes.host())[0].bind(*buffers, particles)
 
@@ -86,100 +86,86 @@ class Swarm:
     def __exit__(self, *error: object) -> None:
         self._crew.__exit__(*error)
 
-    def _share(self, first: int, last: int) -> _Share:
-        problem, part = self._problem, slice(first, last)
-        plan, space, inherit = (
-            problem.request.plan,
-            self._compiled.work_space(),
-            kernels(lanes.host())[1],
-        )
-        sizes, settings = (first, last, plan.record_size, plan.head), problem.request.settings
-        return _Share(
-            range(first, last),
+    def _jobs(self, part: slice) -> list[list[lanes.Bound]]:
+        """For each of the two arrays of records, what inherits, moves and weighs some particles."""
+        request, space = self._problem.request, self._compiled.work_space()
+        sizes = part.start, request.plan.record_size, request.plan.head, part.stop - part.start
+        moving = self._until, self._results, part.start, space, request.settings
+        weighing = [
+            weigher(x.observation, [y[part] for y in self.outputs[at]], x.values, self._logs[part])
+            for x, at in self._problem.arguments.items()
+        ]
+        inherit = kernels(lanes.host())[1]
+        return [
             [
-                inherit.bind(*pair, self._ancestors, *sizes)
-                for pair in (self._records, self._records[::-1])
-            ],
-            [
-                self._compiled.bind(x[part], self._until, self._results, first, space, settings)
-                for x in self._records
-            ],
-            {
-                x: weigher(
-                    x.observation, [y[part] for y in self.outputs[at]], x.values, self._logs[part]
-                )
-                for x, at in problem.arguments.items()
-            },
-        )
+                inherit.bind(new, old, self._ancestors, *sizes),
+                self._compiled.bind(new[part], *moving),
+                *weighing,
+            ]
+            for new, old in (self._records, self._records[::-1])
+        ]
 
     @property
     def records(self) -> Floats:
         if not self._settled:
             self._side, self._settled = 1 - self._side, True
-            for share in self._shares:
-                share.inherit[self._side]()
+            for inherit in self._inherit[self._side]:
+                inherit(1)
         return self._records[self._side]
 
     def step(self, stage: int) -> Health:
         """Move to the end of a stage, weigh the particles by its reports, and resample them."""
-        self._until[0], copying = self._problem.schedule.times[stage], not self._settled
-        self._side ^= copying
-        self._crew.run(lambda number: self._move(self._shares[number], stage, copying))
+        problem, inheriting = self._problem, not self._settled
+        self._until[0], self._stage = problem.schedule.times[stage], stage
+        self._side ^= inheriting
+        records = self._records[self._side]
+        if self._advance(self._pace[0], inheriting) <= 0:
+            self._go_on(records)
+        if self._forgiving or problem.network.spec.boundary == "none":
+            self._logs[records[:, Field.STATUS] != Status.FINE] = -math.inf
+        for carry in problem.carries:
+            kept = 0 if carry.stream.opens[stage] else self.outputs[carry.output]
+            problem.request.plan.view(records, carry.array)[:] = kept
+        if self._invalid:
+            self._judge_invalid(stage)
         self._resample(self._random.random())
         self._settled = False
         return Health(*self._health.tolist())
 
-    def _move(self, share: _Share, stage: int, copying: bool) -> None:
-        problem, part = self._problem, slice(share.particles.start, share.particles.stop)
-        records, advance = self._records[self._side][part], share.advance[self._side]
-        if copying:
-            share.inherit[self._side]()
-        if advance(self._pace[0]) <= 0:
-            self._go_on(share, records, advance)
-        if self._forgiving or problem.network.spec.boundary == "none":
-            self._logs[part][records[:, Field.STATUS] != Status.FINE] = -math.inf
-        for carry in problem.carries:
-            kept = 0 if carry.stream.opens[stage] else self.outputs[carry.output][part]
-            problem.request.plan.view(records, carry.array)[:] = kept
-        for stream, weigh in share.weigh.items():
-            if weigh(stage):
-                self._invalid(stream, stage, part)
+    def _advance(self, work: int, inheriting: bool = False) -> int:
+        """Returns the least work left over. With none, the weights are not to be trusted."""
+        stages = [self._stage] * len(self._problem.arguments)
+        results = self._crew.run(self._side, inheriting, work, *stages).T.tolist()
+        self._invalid = any(map(any, results[2:]))
+        if (left := min(results[1])) <= 0:
+            self._logs[:] = 0
+        return int(left)
 
-    def _go_on(self, share: _Share, records: Floats, advance: Callable[[int], int]) -> None:
+    def _go_on(self, records: Floats) -> None:
         """The kernel came back early, because the work is long or a particle failed."""
         status = records[:, Field.STATUS]
 
         def forgiving(work: int) -> int:
             while True:
                 status[status > Status.DIVERGED] = Status.DIVERGED
-                if (left := advance(work)) > 0 or status.max() <= Status.DIVERGED:
+                if (left := self._advance(work)) > 0 or status.max() <= Status.DIVERGED:
                     return left
 
-        request, kernel = self._problem.request, forgiving if self._forgiving else advance
-        for _ in in_slices(
-            request, records, kernel, self._pace, lambda x: f"in particle {share.particles[x]}"
-        ):
-            if self._crew.dismissed:
-                return
+        request, kernel = self._problem.request, forgiving if self._forgiving else self._advance
+        for _ in in_slices(request, records, kernel, self._pace, "in particle {}".format):
+            pass
 
-    def _invalid(self, stream: Reports, stage: int, part: slice) -> None:
-        bad = np.isnan(self._logs[part])
-        if self._forgiving:
-            self._logs[part][bad] = -math.inf
+    def _judge_invalid(self, stage: int) -> None:
+        bad = np.isnan(self._logs)
+        if self._forgiving or not bad.any():
+            self._logs[bad] = -math.inf
             return
-        particle = part.start + int(bad.argmax())
-        arguments = [x[particle] for x in self.outputs[self._problem.arguments[stream]]]
+        particle = int(bad.argmax())
         moment = self._problem.network.spec.time.describe(self._until[0])
-        raise invalid_arguments(
-            stream.observation, arguments, f"at {moment} in particle {particle}"
-        )
-
-
-@dataclass(frozen=True)
-class _Share:
-    """One thread's particles, and its kernels, bound to each of the two arrays of records."""
-
-    particles: range
-    inherit: Sequence[Callable[[], int]]
-    advance: Sequence[Callable[[int], int]]
-    weigh: Mapping[Reports, Callable[[int], int]]
+        for stream, at in self._problem.arguments.items():
+            arguments = [x[particle] for x in self.outputs[at]]
+            alone = [x[None] for x in arguments]
+            if weigher(stream.observation, alone, stream.values, np.zeros(1))(stage):
+                raise invalid_arguments(
+                    stream.observation, arguments, f"at {moment} in particle {particle}"
+                )
