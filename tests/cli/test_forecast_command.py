@@ -45,7 +45,7 @@ def test_rt_shows_growth(kermack):
     [
         ("forecast respiratory", "needs data"),
         ("forecast no-such-fit", "no-such-fit"),
-        (f"forecast {CALL} -o cases.csv", "would be overwritten"),
+        (f"forecast {CALL} -o cases.csv", "would overwrite the case file"),
         ("rt respiratory --where a=1", "--where says how to read a case file"),
     ],
 )

@@ -86,7 +86,9 @@ def test_the_report_stands_alone_and_keeps_every_digit(paper, tmp_path, capsys):
     written = files(tmp_path / "report")
     assert set(written) == {"index.html", "results.json", "takagi-one.png", "takagi-one.pdf"}
     results = json.loads(written["results.json"], parse_constant=pytest.fail)
-    assert results == json.loads(capsys.readouterr().out)
+    assert json.loads(capsys.readouterr().out) == results | {
+        "files": ["report", "report/index.html"]
+    }
     found = results["papers"]["takagi"]
     assert (found["claims"]["c"]["ours"], found["claims"]["c"]["verdict"]) == (1 / 3, "differs")
     assert found["tables"]["t"]["rows"] == [[{"value": 1 / 3, "error": 0.1}, None]]

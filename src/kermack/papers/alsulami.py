@@ -19,6 +19,7 @@ from kermack.papers.frame import (
     Parts,
     Settings,
     Table,
+    shown,
 )
 
 CITATION = Citation("M. D. Alsulami", "Stochastic Modeling of Infectious Disease", "2020")
@@ -108,8 +109,8 @@ def equilibria() -> Parts:
             [
                 f"{x.kind}, {x.stability}",
                 *(round(y, 9) for y in x.state.values()),
-                ", ".join(f"{y if y.imag else y.real:.7g}" for y in x.eigenvalues).replace(
-                    "j", "i"
+                ", ".join(f"{y if y.imag else y.real:.7g}" for y in x.eigenvalues).translate(
+                    str.maketrans("j-", "i−")
                 ),
                 x.period,
             ]
@@ -174,7 +175,7 @@ def stability() -> Parts:
         "The endemic state's stability",
         printed="stable if b − 2g > 2, from a Jacobian with a wrong sign",
         right=f"stable if α > 0. At b = 3 and g = 1 the eigenvalues of the cycle are "
-        f"{endemic.real:.4g} ± {abs(endemic.imag):.4g}i",
+        f"{shown(endemic.real, 4)} ± {abs(endemic.imag):.4g}i",
         quantity="Growth rate of a small departure there (the printed condition allows 0 at least)",
         as_printed=0,
         routes={"Eigenvalues": endemic.real, "Measured on the ODE": decay},

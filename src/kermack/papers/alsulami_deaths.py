@@ -116,8 +116,10 @@ def fits(data: Any, until: str, settings: Settings) -> Parts:
         ],
         digits=3,
     )
-    yield " ".join(
-        ["The search is kept short, so the estimates are rough. Its own notes:", *seasonal.notes]
+    outcome = "converged" if seasonal.converged else "did not converge"
+    yield (
+        f"The seasonal search is kept short, so its estimates are rough. It {outcome}, and does "
+        "not show whether each parameter is identified. A longer one may find a higher likelihood."
     )
 
 

@@ -174,8 +174,8 @@ def controls(settings: Settings) -> Parts:
     yield Heading("Setting μ and k")
     yield (
         "The paper has two small graphical programs that set μ, k and the number of paths, and "
-        "show the curve, the data and E. `kermack explore logistic-piecewise` and `kermack "
-        "explore logistic-bell` have those controls. The figure sweeps them."
+        "show the curve, the data and E. The command kermack explore has those controls, for "
+        "the models logistic-piecewise and logistic-bell. The figure sweeps them."
     )
     mu, count, found = np.arange(0, 31, 2.5), settings.size(10_000, 1000), {}
     for name, model, values in [

@@ -9,7 +9,7 @@ import numpy as np
 
 import kermack as km
 from kermack.papers import ang_figures as draw
-from kermack.papers.frame import Estimate, Heading, Parts, Settings, Table
+from kermack.papers.frame import Estimate, Heading, Parts, Settings, Table, shown
 
 DATA = km.read_cases("singapore-sars").loc[1:]
 COUNTS = np.arange(207)  # a diffusion is tabulated over these
@@ -88,7 +88,7 @@ def with_noise(settings: Settings) -> Parts:
     yield (
         f"The 95% profile interval of k is {inside[0]:.4f} to {inside[-1]:.4f}. At the paper's "
         f"k = 0.002 the bell is nearly flat, and its best log-likelihood is "
-        f"{np.interp(0.002, widths, profile):.1f}. A normal step also lets the count fall, which a "
-        "cumulative count cannot do, so the ranking is among these three forms only."
+        f"{shown(np.interp(0.002, widths, profile), 4)}. A normal step also lets the count fall, "
+        "which a cumulative count cannot do, so the ranking is among these three forms only."
     )
     yield draw.ranking(X, RISE - rows[0][1] * GROWTH, sizes, widths, profile, rows)

@@ -44,6 +44,9 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .7rem; text-align: left; vertical-align: top; }
 th { border-bottom: 2px solid #999; vertical-align: bottom; }
 td { border-bottom: 1px solid #e4e4e4; }
+tr:has(+ .remark) td { border-bottom: 0; }
+.remark td { color: #555; padding-top: 0; font-size: .9em; }
+mark { padding: .1rem .4rem; border-radius: .2rem; color: inherit; white-space: nowrap; }
 .number { text-align: right; }
 td.number { white-space: nowrap; }
 pre { background: #f5f5f5; padding: .8rem; font-size: .85rem; }
@@ -65,6 +68,7 @@ class Html:
     markup: str
 
 
+Tone: TypeAlias = Literal["good", "caution", "bad"]
 Content: TypeAlias = Html | str | None
 """None is left out, which suits a part that only some reports have."""
 
@@ -75,9 +79,8 @@ def _escaped(text: str) -> str:
 
 def _element(tag: str, *parts: Content, **attributes: str | None) -> Html:
     named = (f' {k.rstrip("_")}="{_escaped(x)}"' for k, x in attributes.items() if x is not None)
-    inside = (x.markup if isinstance(x, Html) else _escaped(x) for x in parts if x is not None)
     end = "" if tag in ("img", "meta") else f"</{tag}>"
-    return Html(f"<{tag}{''.join(named)}>{''.join(inside)}{end}")
+    return Html(f"<{tag}{''.join(named)}>{joined(*parts).markup}{end}")
 
 
 def paragraph(*parts: Content) -> Html:
@@ -85,7 +88,7 @@ def paragraph(*parts: Content) -> Html:
 
 
 def joined(*parts: Content) -> Html:
-    return _element("span", *parts)
+    return Html("".join(x.markup if isinstance(x, Html) else _escaped(x) for x in parts if x))
 
 
 def strong(*parts: Content) -> Html:
@@ -106,7 +109,11 @@ def folded(summary: str, *parts: Content) -> Html:
     return _element("details", _element("summary", summary), *parts)
 
 
-def callout(tone: Literal["good", "caution", "bad"], headline: str, *parts: Content) -> Html:
+def badge(tone: Tone, text: str) -> Html:
+    return _element("mark", text, class_=tone)
+
+
+def callout(tone: Tone, headline: str, *parts: Content) -> Html:
     """A colored box. The headline must say it all, for a reader who cannot tell the colors."""
     return _element("aside", strong(headline), *parts, class_=tone)
 
@@ -127,13 +134,20 @@ def _anchor(title: str) -> str:
 def table(
     header: Sequence[str], rows: Iterable[Sequence[Content]], *, numbers: Iterable[int] = ()
 ) -> Html:
-    """The columns at the positions `numbers` are aligned to the right."""
+    """The columns at the positions `numbers` are aligned to the right.
+
+    A row may have one more cell than the header: a remark, which goes across the table below it.
+    """
     kinds = dict.fromkeys(numbers, "number")
 
     def row(tag: str, cells: Sequence[Content]) -> Html:
         return _element("tr", *(_element(tag, x, class_=kinds.get(i)) for i, x in enumerate(cells)))
 
-    head, body = row("th", header), (row("td", x) for x in rows)
+    head, body, width = row("th", header), [], len(header)
+    for cells in rows:
+        body.append(row("td", cells[:width]))
+        for remark in filter(None, cells[width:]):
+            body.append(_element("tr", _element("td", remark, colspan=str(width)), class_="remark"))
     whole = _element("table", _element("thead", head), _element("tbody", *body))
     return _element("div", whole, class_="wide")
 

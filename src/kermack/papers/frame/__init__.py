@@ -1,5 +1,6 @@
 """What a paper's file is given and what it yields, and the style that all figures share."""
 
+from kermack.papers.frame.layout import shown
 from kermack.papers.frame.outside import read_between
 from kermack.papers.frame.parts import (
     Citation,
@@ -37,4 +38,5 @@ __all__ = [
     "quantiles_of",
     "read_between",
     "share_of",
+    "shown",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,19 +11,31 @@ import numpy as np
 import kermack as km
 from kermack.papers.frame.chapters import Chapter
 from kermack.papers.frame.parts import Figure, Heading, LeftOut, Model, Part, Settings, Table
-from kermack.papers.frame.verdicts import ERRORS, Claim, Correction, Estimate, Number, estimate
+from kermack.papers.frame.verdicts import (
+    ERRORS,
+    Claim,
+    Correction,
+    Estimate,
+    Number,
+    Verdict,
+    estimate,
+)
 from kermack.plots import page
 from kermack.plots.page import Content
 
 _HOW = (
     "Every verdict is computed from the numbers beside it. A printed number is reproduced if ours "
     f"is within {ERRORS} Monte Carlo standard errors of it, plus the tolerance shown, or else one "
-    "part in a million. A statement, given in our words, is turned into bounds on one "
-    "quantity: it is "
-    f"reproduced if ours lies {ERRORS} standard errors inside them, and differs if it lies as far "
-    "outside. A number after ± is one standard error. Only what is labeled as printed comes from "
-    "a paper. results.json holds every number at full precision."
+    "part in a million. A statement, given in our words, is turned into bounds on one quantity: it "
+    f"is reproduced if ours lies {ERRORS} standard errors inside them, and differs if it lies as "
+    "far outside. A correction is confirmed if independent routes, such as a formula and a "
+    "simulation, agree with each other and not with the paper. A number after ± is one standard "
+    "error. Only what is labeled as printed comes from a paper. results.json holds every number at "
+    "full precision."
 )
+_TONES: dict[Verdict, page.Tone] = {
+    "reproduced": "good", "differs": "bad", "not checkable": "caution"
+}  # fmt: skip
 
 
 def index(chapters: Sequence[Chapter], settings: Settings) -> str:
@@ -58,6 +71,11 @@ def shown(number: Number, digits: int = 6) -> str:
     return text.replace("-", "−")
 
 
+def _unbroken(text: str) -> str:
+    """A line may not end beside a sign, within a formula."""
+    return re.sub(" ([=<>+−±×≈]) ", "\xa0\\1\xa0", text)
+
+
 def _title(chapter: Chapter) -> str:
     return f"{chapter.citation.authors}, “{chapter.citation.title}”"
 
@@ -87,12 +105,12 @@ def _chapter(chapter: Chapter) -> Content:
 def _part(part: Part, chapter: Chapter) -> Content:
     match part:
         case str():
-            return page.paragraph(part)
+            return page.paragraph(_unbroken(part))
         case Model():
             return _model(part)
         case Figure():
             name = page.strong(f"{chapter.name}-{part.key}. ")
-            caption = page.paragraph(name, part.caption)
+            caption = page.paragraph(name, _unbroken(part.caption))
             return page.figure(part.drawn, part.caption, caption, image=part.png)
         case Table():
             return _table(part)
@@ -103,15 +121,11 @@ def _part(part: Part, chapter: Chapter) -> Content:
     return None  # the claims are gathered at the end
 
 
-def _joined(*parts: Content) -> Content:
-    return page.Html("".join(x.markup for x in parts if isinstance(x, page.Html)))
-
-
 def _model(part: Model) -> Content:
     model = km.load(part.name)
     width = max(map(len, model.transitions))
-    values = (f"{k} = {shown(x)}" for k, x in model.parameters.items() if np.ndim(x) == 0)
-    return _joined(
+    values = (f"{k}\xa0=\xa0{shown(x)}" for k, x in model.parameters.items() if np.ndim(x) == 0)
+    return page.joined(
         page.paragraph("The built-in model ", page.strong(part.name), f": {model.name}."),
         page.code("\n".join(f"{k:{width}}   {x}" for k, x in model.transitions.items())),
         page.folded(f"Its file, with the defaults {'; '.join(values)}", page.code(model.text)),
@@ -119,16 +133,16 @@ def _model(part: Model) -> Content:
 
 
 def _table(table: Table) -> Content:
-    rows = [
-        [x if x is None or isinstance(x, str) else shown(x, table.digits) for x in row]
-        for row in table.rows
-    ]
+    def cell(x: str | Number | None) -> Content:
+        return _unbroken(x) if isinstance(x, str) else x if x is None else shown(x, table.digits)
+
+    rows = [[cell(x) for x in row] for row in table.rows]
     columns = enumerate(zip(*table.rows, strict=True))
     numbers = [i for i, column in columns if not any(isinstance(x, str) for x in column)]
     body = page.table(table.header, rows, numbers=numbers)
     if table.folded:
         return page.folded(table.caption, body)
-    return _joined(page.paragraph(table.caption), body)
+    return page.joined(page.paragraph(_unbroken(table.caption)), body)
 
 
 def _correction(correction: Correction) -> Content:
@@ -160,13 +174,13 @@ def _left_out(part: LeftOut) -> Content:
 def _claims(claims: Sequence[Claim]) -> Content:
     def row(claim: Claim) -> list[Content]:
         ours, _, error = shown(claim.found, 7).partition(" ± ")
-        verdict = _joined(page.strong(claim.verdict), page.paragraph(claim.reason))
         return [
-            claim.what,
-            _printed(claim),
+            _unbroken(claim.what),
+            _unbroken(_printed(claim)),
             ours,
             error or ("none" if claim.found.known else "–"),
-            verdict if claim.reason else page.strong(claim.verdict),
+            page.badge(_TONES[claim.verdict], claim.verdict),
+            claim.reason,
         ]
 
     header = ["Quantity", "Printed", "Ours", "Monte Carlo error", "Verdict"]
