@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable
@@ -122,7 +123,34 @@ def parse_dates(cells: Cells, place: Callable[[int], str], *, order: str | None)
         except (ValueError, OverflowError):
             how = f' when read with dates = "{order}"' if mark else ""
             raise DataError(f"{at(cell)} is not a day of the calendar{how}. Correct it.") from None
+    if len({bool(parts.mark) for parts in found.values()}) > 1:
+        _refuse_swapped(found, {cell: dates[codes[cell]].item() for cell in found}, at)
     return dates[np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts))]
+
+
+def _refuse_swapped(
+    found: dict[str, Parts], dates: dict[str, datetime], at: Callable[[str], str]
+) -> None:
+    """A spreadsheet that expects the other order converts the days up to the 12th, wrongly, and
+    leaves the rest as text."""
+    converted = {cell: dates[cell] for cell, parts in found.items() if not parts.mark}
+    left = [dates[cell] for cell, parts in found.items() if parts.mark]
+    if any(x.day > 12 for x in converted.values()):
+        return
+    as_read = [*left, *converted.values()]
+    swapped = [*left, *(x.replace(month=x.day, day=x.month) for x in converted.values())]
+    if all(x.day > 12 for x in left) and _gaps(swapped) < _gaps(as_read):
+        cell = next(cell for cell, x in converted.items() if x.day != x.month)
+        raise DataError(
+            f"{at(cell)} seems to have its day and month swapped, as when a spreadsheet converts "
+            "only the dates up to the 12th. Read the original file, or write every date the same "
+            "way, best like 2020-03-31."
+        )
+
+
+def _gaps(dates: list[datetime]) -> int:
+    """How scattered the dates are: the sum of the squares of the days between neighbors."""
+    return sum((b - a).days ** 2 for a, b in itertools.pairwise(sorted(dates)))
 
 
 def _last_year(short: set[int]) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.errors import DataError, listing
+from kermack.errors import DataError, listing, warn
 from kermack.tables.cases import headings, weeks
 from kermack.tables.cases.frames import INDEX, SOURCE
 from kermack.tables.cases.request import Request
@@ -19,17 +19,19 @@ from kermack.tables.cases.spellings import (
     NAMED_MONTH,
     NAMED_NUMBER,
     NAMED_WEEK,
-    YEAR_MONTH,
     fields,
     is_dated,
     matches,
     moments,
     month_numbers,
+    month_pattern,
     week_pattern,
 )
 from kermack.tables.columns import is_row_count
 from kermack.tables.grid import Floats
 from kermack.tables.table import Table
+
+_CYCLES = {"day": (range(28, 32), "month"), "week": ((52, 53), "year"), "month": ((12,), "year")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +125,8 @@ def _one_column(table: Table, k: int, request: Request) -> Clock:
     if pattern := week_pattern(table, k):
         years, numbers = fields(table, k, pattern, "a year and a week")
         return _weekly(table, [k], years, numbers, request)
-    if matches(table, k, YEAR_MONTH) and headings.unit_of(name) not in ("season", "year"):
-        years, months = fields(table, k, YEAR_MONTH, "a year and a month")
+    if pattern := month_pattern(table, k):
+        years, months = fields(table, k, pattern, "a year and a month")
         dates = weeks.calendar_days(
             years, months, np.ones(len(table)), partial(table.place, column=k)
         )
@@ -134,28 +136,47 @@ def _one_column(table: Table, k: int, request: Request) -> Clock:
     else:
         times = moments(table, k) if matches(table, k, MOMENT) else table.times(k)
     if times.dtype.kind != "M":
-        _refuse_new_year(table, k, times)
+        _refuse_restart(table, k, times)
         return Clock(times, [k], "numbers", headings.unit_of(name))
-    if matches(table, k, NAMED_MONTH):
-        return _monthly(times, [k])
-    if headings.names_week_start(name):
+    return _monthly(times, [k]) if matches(table, k, NAMED_MONTH) else _dated(table, k, times)
+
+
+def _dated(table: Table, k: int, times: NDArray[Any]) -> Clock:
+    """Dates that begin their periods move to the ends."""
+    name, days = table.names[k], np.unique(times[~np.isnat(times)].astype("M8[D]"))
+    unit, starts, gaps = (
+        headings.unit_of(name),
+        headings.names_start(name),
+        np.diff(days).astype(int),
+    )
+    firsts = len(gaps) and gaps.min() <= 31 and (days == days.astype("M8[M]")).all()
+    weekly = len(gaps) and np.gcd.reduce(gaps) == 7
+    if headings.names_week_start(name) or (starts and weekly):
         ends = times + np.timedelta64(6, "D")
         return Clock(ends, [k], "first days of weeks, moved to their last", "week")
+    if firsts and (starts or unit == "month"):
+        return _monthly(times, [k])
+    if weekly and unit == "week" and days[0].item().weekday() == 0:
+        warn(
+            f"{table.source}: the dates in '{name}' are Mondays, and were read as the last days of "
+            "their weeks. If they are the first, name the column 'week_start', and else 'week_end'."
+        )
     return Clock(times, [k], "dates")
 
 
-def _refuse_new_year(table: Table, k: int, times: Floats) -> None:
+def _refuse_restart(table: Table, k: int, times: Floats) -> None:
     """Weeks 51, 52, 1, 2 are not to be sorted."""
-    last = {"week": (52, 53), "month": (12,)}.get(headings.unit_of(table.names[k]) or "", ())
+    last, cycle = _CYCLES.get(headings.unit_of(table.names[k]) or "", ((), ""))
     firsts = np.sort(np.unique(times, return_index=True)[1])
     for order in (firsts, firsts[::-1]):
         falls = np.flatnonzero(np.diff(times[order]) < 0)
         if len(falls) == 1 and len(order) > 3 and np.nanmax(times) in last:
             before, after = order[falls[0] : falls[0] + 2]
             if times[before] in last and times[after] == 1 and times[order[-1]] < times[order[0]]:
+                mend = "a column of dates" if cycle == "month" else "a column named 'year'"
                 raise DataError(
-                    f"{table.place(after, k)}: the numbers start again, as in a new year. "
-                    "Add a column named 'year', or number the times straight through."
+                    f"{table.place(after, k)}: the numbers start again, as in a new {cycle}. "
+                    f"Add {mend}, or number the times straight through."
                 )
 
 
@@ -168,7 +189,7 @@ def _weekly(
     table: Table, columns: list[int], years: Floats, numbers: Floats, request: Request
 ) -> Clock:
     name = " ".join(headings.words(table.names[k]) for k in columns)
-    iso = re.search(r"\biso|woche|\bkw\b", name) or (
+    iso = re.search(r"\biso|woche|\bkw\b|semaine|settimana", name) or (
         "-W" in "".join(table.sample(columns[-1])[:1]) and not re.search("mmwr|epi|cdc", name)
     )
     system = request.weeks or ("iso" if iso else "mmwr")

@@ -26,6 +26,7 @@ _ATTRIBUTE = re.compile(
     r"|(?:case|record|patient|row|serial) ?(?:id|no|number)|no|nr|code3|unnamed 0|index|replicate"
     r"|age(?: in)?(?: years?| yrs| months)?|alter|edad|gender|notes?|comments?|remarks?"
 )
+_START = r"(?:start\w*|begin\w*|commencing)"
 _COUNT = re.compile(
     r"\b(?:cases|counts?|value|n|total|deaths|admissions|incidence|confirmed|reports|fälle|casos)\b"
 )
@@ -89,5 +90,10 @@ def names_the_date(name: str) -> bool:
 
 
 def names_week_start(name: str) -> bool:
-    pattern = r"\b(?:week ?(?:start\w*|begin\w*|commencing)|start of week)\b"
+    pattern = rf"\b(?:(?:week|wk) ?{_START}|start of week|week of|w c|wochenbeginn)\b"
     return bool(re.search(pattern, words(name)))
+
+
+def names_start(name: str) -> bool:
+    """Whether this is where a period of any length begins."""
+    return bool(re.search(rf"\b(?:period|month)?{_START}", words(name)))

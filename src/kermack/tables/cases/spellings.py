@@ -25,7 +25,8 @@ _DAY_AND_CLOCK = (
 NAMED_MONTH = re.compile(r"[^\W\d]+[-/., ]+\d{4}")
 NAMED_WEEK = re.compile(r"[^\W\d]* ?(\d\d?)")
 NAMED_NUMBER = re.compile(r"(?:day|week|wk|w|kw)[ _]?(\d{1,4})", re.IGNORECASE)
-YEAR_MONTH = re.compile(r"([12]\d{3})[-/M](\d\d?)")
+_YEAR_MONTH = re.compile(r"([12]\d{3})[-/M](\d\d?)")
+_MONTH_CODE = re.compile(r"([12]\d{3})(?:[-/M]|(?=\d\d$))(\d\d?)")
 
 
 def moments(table: Table, k: int) -> NDArray[Any]:
@@ -77,13 +78,20 @@ def week_pattern(table: Table, k: int) -> re.Pattern[str] | None:
     return weeks.YEAR_AND_NUMBER if weekly and matches(table, k, weeks.YEAR_AND_NUMBER) else None
 
 
+def month_pattern(table: Table, k: int) -> re.Pattern[str] | None:
+    unit = headings.unit_of(table.names[k])
+    pattern = _MONTH_CODE if unit == "month" else _YEAR_MONTH
+    return pattern if unit not in ("season", "year") and matches(table, k, pattern) else None
+
+
 def is_dated(table: Table, k: int) -> bool:
     name = table.names[k]
     if table.kind(k) == "numbers":
         timely = headings.mentions_time(name) and not headings.names_counts(name)
         if not headings.names_counts(name) and table.holds_serials(k):
             return True
-        return timely and (matches(table, k, _COMPACT) or week_pattern(table, k) is not None)
+        coded = matches(table, k, _COMPACT) or week_pattern(table, k) or month_pattern(table, k)
+        return timely and bool(coded)
     if headings.unit_of(name) in ("season", "year") and matches(table, k, weeks.SEASON):
         return False
-    return bool(table.kind(k) == "dates" or week_pattern(table, k) or matches(table, k, YEAR_MONTH))
+    return bool(table.kind(k) == "dates" or week_pattern(table, k) or month_pattern(table, k))
