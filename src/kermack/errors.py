@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
+import functools
 import math
 import os
 import sys
 import warnings
 from collections.abc import Iterable
+
+_BETWEEN = functools.__file__, contextlib.__file__  # they call the package for the package
 
 
 class KermackError(Exception):
@@ -38,7 +42,7 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
     package = os.path.dirname(__file__) + os.sep  # noqa: PTH120
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith((package, *_BETWEEN)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, KermackWarning, stacklevel=level)
 

@@ -95,3 +95,19 @@ def test_a_location_that_reports_every_other_week_gets_weekly_forecasts(mean, me
     data = pd.DataFrame({"date": dates, "location": "01", "value": 14})
     rows = km.submission(model, data, name="a-b", replicates=5, seed=1, threads=1).forecasts
     assert rows[rows.output_type_id.astype(float) == 0.5].value.tolist() == medians
+
+
+@pytest.mark.parametrize("heading", ["week", "Weeks"])
+def test_a_table_that_was_read_before_still_tells_its_unit(heading):
+    data = km.read_cases(pd.DataFrame({heading: [1, 2, 3, 4], "cases": 2}))
+    with pytest.warns(km.KermackWarning, match="but the model counts days") as caught:
+        km.forecast(arrivals(), data, estimate=[], replicates=10)
+    assert len(caught) == 1
+    data.index *= 7
+    km.likelihood(arrivals(), data)
+
+
+def test_a_column_that_differs_only_in_case_is_matched():
+    data = pd.DataFrame({"time": [1, 2], "Cases": [2, 3], "Deaths": 0})
+    expected = km.likelihood(arrivals(), data.rename(columns=str.lower)).loglik
+    assert km.likelihood(arrivals(), data).loglik == expected

@@ -10,7 +10,8 @@ from kermack.errors import DataError, warn
 from kermack.model import Model, network_of
 from kermack.model.timing import SECONDS
 from kermack.tables.cases import Cases, understand
-from kermack.tables.cases.headings import unit_of
+from kermack.tables.cases.headings import unit_of, words
+from kermack.tables.cases.reading import HEADING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,11 +52,12 @@ def check_clock(model: Model, cases: Cases) -> None:
                 f"2020-03-01 }}, or take the times from '{numbered[0]}' with the option time of "
                 "km.read_cases, which is --time in a command."
             )
-    elif len(cases.time_columns) == 1:
-        theirs, ours = unit_of(cases.time_columns[0]), time.unit.lower().removesuffix("s")
+    elif heading := cases.frame.attrs.pop(HEADING, None):  # so that it is said only once
+        name, ours = heading["name"], time.unit.lower().removesuffix("s")
+        theirs = words(name).removesuffix("s") if unit_of(name) == "time" else unit_of(name)
         if theirs in SECONDS and ours in SECONDS and theirs != ours:
             warn(
-                f"The data's times are in the column '{cases.time_columns[0]}', but the model "
+                f"The data's times are in the column '{name}', but the model "
                 f"counts {ours}s, so they were read as {ours}s. If they are {theirs}s, convert "
                 "them, or change the model's unit and rates. If not, name the column 'time'."
             )

@@ -112,6 +112,10 @@ def _columns(network: Network, table: pd.DataFrame) -> list[tuple[Observation, F
         )
     columns = {_key(x): x for x in table.columns}
     wanted = [name for x in network.observations for name in column_names(x)]
+    for key in [x for x in map(_key, wanted) if x not in columns]:
+        alike = [x for x in columns.keys() - map(_key, wanted) if x.casefold() == key.casefold()]
+        if len(alike) == 1:
+            columns[key] = columns.pop(alike[0])
     if len(wanted) == len(columns) == 1 and _key(wanted[0]) not in columns:
         warn(
             f"The data have no column '{wanted[0]}', so their only one, "

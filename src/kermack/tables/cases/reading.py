@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 _LIBRARY = Path(__file__).parents[2] / "library"
 
+HEADING = "time_heading"
+"""In a table's attrs: what the file called its numbered times, which may tell their unit."""
+
 
 @dataclass(frozen=True, eq=False)
 class Cases:
@@ -122,10 +125,14 @@ def understand(path: Any, **options: Any) -> Cases:
     index = pd.Index(times, name="date" if times.dtype.kind == "M" else "time")
     table = records.table
     used = {*records.used, *map(table.index, [*request.where, *request.by])}
+    frame = pd.DataFrame(values, index, found.names)
+    headings = [table.names[k] for k in records.clock.columns if records.layout != WIDE]
+    if index.name == "time" and len(headings) == 1 and len(index):
+        frame.attrs[HEADING] = _heading(path, headings[0], index)
     return Cases(
-        pd.DataFrame(values, index, found.names),
+        frame,
         records.layout,
-        [table.names[k] for k in records.clock.columns if records.layout != WIDE],
+        headings,
         records.clock.meaning,
         len(table),
         len(records.rows),
@@ -134,6 +141,13 @@ def understand(path: Any, **options: Any) -> Cases:
         negatives,
         rising,
     )
+
+
+def _heading(path: Any, name: str, index: pd.Index[Any]) -> dict[str, Any]:
+    """A table that was read before keeps its file's heading, unless its times have changed."""
+    own = {"name": name, "span": [float(index[0]), float(index[-1])]}
+    before = getattr(path, "attrs", {}).get(HEADING, own)
+    return own | before if name == "time" and before["span"] == own["span"] else own
 
 
 def _table(path: Any, options: dict[str, Any]) -> Table:
