@@ -69,3 +69,23 @@ def test_moments_pass_the_start_of_a_stratum_that_fills_by_aging():
     aged = -np.expm1(-0.1)  # whatever their health, so the old are binomial
     assert found["expected"].sum().item() == pytest.approx(1000 * aged, rel=1e-6)
     assert found["covariance"].sum().item() == pytest.approx(1000 * aged * (1 - aged), rel=1e-6)
+
+
+def test_a_state_from_which_a_case_can_enter_an_empty_stratum_is_not_called_stable():
+    """Alone, group 0 has R0 = 1/4. A traveler in group 1 infects all of it."""
+    model = km.Model(
+        time={"until": 1},
+        dimensions={"a": ["g0", "g1"]},
+        define={"N[a]": "S[a] + I[a]"},
+        compartments={"S[a]": [1000, 0], "I[a]": [1e-6, 0]},
+        transitions={
+            "infection": "S[g0] -> I[g0] @ S[g0] * sum(I[j] / N[j] for j in a) / 2",
+            "recovery": "I[a] -> S[g0] @ I[a]",
+            "travel": "I[g0] -> I[g1] @ I[g0]",
+        },
+    )
+    analysis = km.analyze(model, time_limit=0)
+    with pytest.warns(km.KermackWarning, match="enter an empty stratum"):
+        free, *_ = analysis.equilibria
+    assert (free.kind, free.stability, free.stable) == ("disease-free", "undecided", False)
+    assert "enter an empty stratum" in " ".join(analysis.to_dict()["notes"]["equilibria"])

@@ -227,3 +227,12 @@ def test_noise_leaves_the_chance_undefined():
 def test_a_start_far_from_the_disease_free_state_is_named():
     report = km.analyze("campus-flu", parameters={"S": 990}, time_limit=0).to_dict()
     assert "the initial state gives 14.94" in report["notes"]["r0"][0]
+
+
+def test_an_r0_at_held_rates_says_how_it_differs_from_its_namesake():
+    flows = "S -> I @ R0 * where(t < 1, 0.25, 1) * S * I / 100", "I -> @ I"
+    analysis = km.analyze(model({"R0": 8}, {"S": 49, "I": 1}, *flows), time_limit=0)
+    with pytest.warns(km.KermackWarning, match="at the start.*own parameter R0, which is 8"):
+        assert analysis.r0 == pytest.approx(8 * 0.25 * 50 / 100)
+    assert "R0 = 1 at the rates of t = 0" in str(analysis)
+    assert "disease-free state S = 50." in str(analysis)

@@ -67,7 +67,9 @@ class Analysis:
         warn(f"{self._study.network.spec.source}, {part}: {text}")
 
     def _caution_at_rest(self) -> None:
-        if cautions := [FROZEN] * self._study.field.forced + self._study.event_cautions():
+        study = self._study
+        cautions = [FROZEN] * study.field.forced + study.event_cautions() + study.vacancy_cautions()
+        if cautions:
             self._caution("equilibria", " ".join(cautions))
 
     @property
@@ -131,7 +133,7 @@ class Analysis:
     def cycles(self) -> tuple[Cycle, ...]:
         """Under periodic forcing, the solutions that repeat with it, with Floquet multipliers."""
         found, missing = self._study.cycles
-        for text in missing:
+        for text in (*missing, *self._study.vacancy_cautions()):
             self._caution("cycles", text)
         return tuple(found)
 

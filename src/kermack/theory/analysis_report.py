@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from kermack.errors import KermackError, ModelError
+from kermack.model.starting import shaped
 from kermack.theory import typesetting
 from kermack.theory.equations import equations
 from kermack.theory.roots import MOST_SEARCHED
@@ -97,7 +98,13 @@ def _r0(report: Report, analysis: Analysis) -> None:
     with report.part(heading, "r0") as lines:
         report.data["r0"] = study.r0[0]
         names = ", ".join(study.invasion.infection.infected)
-        lines.append(f"R0 = {_number(study.r0[0])}, with {names} infected.")
+        time = study.network.spec.time
+        held = f" at the rates of {time.describe(time.start)}" * study.r0[1]
+        lines.append(f"R0 = {_number(study.r0[0])}{held}, with {names} infected.")
+        if study.r0[1]:  # held rates may lead far from any state that the model is ever in
+            free = study.field.at(study.invasion.disease_free)
+            state = {x.name: shaped(x, free) for x in study.field.places if free[x].any()}
+            lines.append(f"It is taken at the disease-free state {_state(state)}.")
         formula, why = study.r0_formula
         if formula is None:
             report.note(heading, "r0_formula", f"There is no formula: {why}.")
@@ -123,7 +130,7 @@ def _cycles(report: Report, analysis: Analysis) -> None:
                 f"  Floquet multipliers: {_spectrum(cycle.multipliers)}",
                 f"  Floquet exponents: {_spectrum(cycle.exponents)}",
             ]
-        report.note(heading, "cycles", *missing)
+        report.note(heading, "cycles", *missing, *analysis._study.vacancy_cautions())
 
 
 def _equilibria(report: Report, analysis: Analysis) -> None:
@@ -158,6 +165,7 @@ def _equilibria(report: Report, analysis: Analysis) -> None:
             "and one endemic state.": study.field.size > MOST_SEARCHED,
         }
         report.note(heading, "equilibria", *(text for text, holds in notes.items() if holds))
+        report.note(heading, "equilibria", *study.vacancy_cautions())
 
 
 def _formulas(report: Report, analysis: Analysis) -> None:
@@ -190,6 +198,7 @@ def _formulas(report: Report, analysis: Analysis) -> None:
         if found and (zeros := ", ".join(map(str, formulas.system.zeros))):
             report.note(heading, key, f"These hold with {zeros} at 0.")
         report.note(heading, key, *[FROZEN] * bool(found and analysis._study.field.forced))
+        report.note(heading, key, *(analysis._study.vacancy_cautions() if found else ()))
         report.note(heading, key, *[f"Formulas are missing: {why}. The numbers stand."] * bool(why))
 
 

@@ -15,6 +15,11 @@ from kermack.theory.vector_field import TRACE, VectorField
 
 Flags = NDArray[np.bool_]
 
+ENTERED = (
+    "A case can enter an empty stratum and make its I / N equal 1, so the eigenvalues of a "
+    "disease-free state leave out cases there, and cannot show that it is stable. Put people in "
+    "that stratum, or simulate."
+)
 _JUMP = TRACE**0.2  # a rate that a trace raises by more does not vanish with the infected
 
 
@@ -43,6 +48,14 @@ class Vacancies:
             if (found == held).all():
                 return found
             held = found
+
+    def entered(self, state: Floats, time: float) -> bool:
+        """Whether a case can come to be alone in a stratum, and so make transmission jump."""
+        nowhere = np.zeros(self.infected.sum(), bool)
+        return bool(
+            self.jumps(state, time)
+            and self.jumps(state, time, self.reachable(state, time, nowhere))
+        )
 
     def gradients(
         self, arrays: tuple[Array, ...], state: Floats, time: float, kept: Flags, trace: float

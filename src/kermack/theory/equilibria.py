@@ -23,6 +23,7 @@ from kermack.model.nodes import Floats
 from kermack.model.starting import shaped
 from kermack.theory.conservation import conserved_totals, tallies
 from kermack.theory.disease_free import state_without_imports
+from kermack.theory.next_generation import Invasion
 from kermack.theory.roots import MOST_SEARCHED, Search
 from kermack.theory.vector_field import VectorField
 
@@ -80,10 +81,10 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
     search = Search(field, totals.toarray(), ~tallies(field, totals))
     if not search.kept.any():
         return ()
-    seeds, infected = [field.start], None
+    seeds, invasion = [field.start], None
     with contextlib.suppress(ModelError):
         infection = infection_of(field.network)
-        infected = np.concatenate([[x.name in infection.infected] * x.size for x in field.places])
+        invasion = Invasion(field, infection)
         kept = field.at(search.kept.astype(float))
         bounded = [x for x in field.places if kept[x].all()]
         free = state_without_imports(field.network, infection, field.values, bounded)
@@ -99,7 +100,7 @@ def equilibria(field: VectorField) -> tuple[Equilibrium, ...]:
         between = [0.618 * root + 0.382 * x.vector for x in found]
         if between and search.at_rest(np.array(between)).any():
             continue
-        new = _described(search, root, basis, infected)
+        new = _described(search, root, basis, invasion)
         support = new.dimension, (root != 0).tolist()
         if not new.dimension or all(
             support != (x.dimension, (x.vector != 0).tolist()) for x in found
@@ -132,7 +133,7 @@ def _basis(search: Search) -> Floats:
 
 
 def _described(
-    search: Search, root: Floats, basis: Floats, infected: NDArray[np.bool_] | None
+    search: Search, root: Floats, basis: Floats, invasion: Invasion | None
 ) -> Equilibrium:
     field = search.field
     jacobian = field.jacobian(root)
@@ -149,15 +150,17 @@ def _described(
             eigenvalues[split] = 0
     eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
     dimension = _dimension(search, root, basis, reduced, tiny) if (eigenvalues == 0).any() else 0
+    free = invasion is not None and not root[invasion.infected].any()
+    blind = bool(invasion and free and invasion.enters_empty_stratum(root))
     if (eigenvalues.real > 0).any():
         stability = "unstable"
-    elif (eigenvalues.real == 0).sum() > dimension:
+    elif blind or (eigenvalues.real == 0).sum() > dimension:
         stability = "undecided"
     else:
         stability = "neutral" if dimension else "stable"
     values = field.at(np.where(search.kept, root, math.nan))
     state = {x.name: shaped(x, values) for x in field.places}
-    kind = "" if infected is None else "endemic" if root[infected].any() else "disease-free"
+    kind = "" if invasion is None else "disease-free" if free else "endemic"
     return Equilibrium(state, kind, eigenvalues, stability, dimension, jacobian, root, basis)
 
 

@@ -89,6 +89,10 @@ class Invasion:
         arising = (field.stoichiometry[self.infected] @ rates).any()
         return bool(arising or (field.live & self.rates_named(self.infection.imports)).any())
 
+    def enters_empty_stratum(self, state: Floats) -> bool:
+        """Whether this state, with no one infected, has no linear theory for that reason."""
+        return self._vacancies.entered(state, self.field.network.spec.time.start)
+
     def undefined(self, reason: str, what: str = "R0") -> ModelError:
         return ModelError(f"{self.field.network.spec.source}: {what} is not defined: {reason}")
 
@@ -96,14 +100,14 @@ class Invasion:
         """At a state with no one infected, and at the start time."""
         now, ones = self.field.network.spec.time.start, np.ones(self.infected.sum())
         vacancies, kept = self._vacancies, ones > 0
+        if self.enters_empty_stratum(state):
+            raise self.undefined(
+                "transmission does not vanish with the infected, as when a case can enter an "
+                "empty stratum and make its I / N equal 1. Put people in it, or simulate.",
+                what,
+            )
         if vacancies.jumps(state, now):
             kept = vacancies.reachable(state, now, ~kept)
-            if vacancies.jumps(state, now, kept):
-                raise self.undefined(
-                    "transmission does not vanish with the infected, as when a case can enter an "
-                    "empty stratum and make its I / N equal 1. Put people in it, or simulate.",
-                    what,
-                )
         found, near = (
             vacancies.gradients(self.arrays, state, now, kept, x) for x in (TRACE, 1e-70)
         )

@@ -24,6 +24,7 @@ from kermack.model.starting import starting_values
 from kermack.theory.along_runs import set_by_events
 from kermack.theory.conservation import named_totals
 from kermack.theory.course import Course
+from kermack.theory.empty_strata import ENTERED
 from kermack.theory.equilibria import Equilibrium, equilibria
 from kermack.theory.floquet import Cycle, cycles, periodic_r0
 from kermack.theory.next_generation import Invasion
@@ -42,6 +43,7 @@ REPEATING = (
     "Events after the start are left out, even those that repeat. To count them, write them as "
     "rates."
 )
+_NAMES = ("R0", "R_0", "r0")
 _MOST_STEPS = 50_000
 
 
@@ -121,12 +123,29 @@ class Study:
         endless = any(x.every and not x.until for x in self.network.spec.events)
         return [REPEATING] * endless
 
+    def vacancy_cautions(self) -> list[str]:
+        with contextlib.suppress(ModelError):  # no infection, or no disease-free state
+            return [ENTERED] * self.invasion.enters_empty_stratum(self.invasion.disease_free)
+        return []
+
     def r0_cautions(self) -> list[str]:
         """What someone who has only the number must be told."""
-        return [FROZEN] * self.r0[1] + [DRAINED] * self._drained + self.event_cautions()
+        found = [FROZEN] * self.r0[1] + [DRAINED] * self._drained + self.event_cautions()
+        return found + self._namesake() if found else []
+
+    def _namesake(self) -> list[str]:
+        """A parameter named R0 is whatever the model makes of it."""
+        values = self.field.values
+        return [
+            f"This is not the model's own parameter {x.name}, which is {values[x][0]:.6g}: it "
+            "follows from all the rates."
+            for x in self.network.initial
+            if x.name in _NAMES and x.name in self.network.spec.parameters and x.size == 1
+            and abs(values[x][0] - self.r0[0]) > 0.01 * self.r0[0]
+        ]  # fmt: skip
 
     def r0_notes(self) -> list[str]:
-        notes = self.r0_cautions()
+        notes = self.r0_cautions() or self._namesake()
         if self.period and self.r0[1]:
             notes.append("The periodic R0 is out of reach for this model.")
         elif self.period:

@@ -87,6 +87,10 @@ class VectorField:
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def _unsigned(self) -> Any:
+        return abs(self.stoichiometry)
+
     def rates(self, state: Floats, time: ArrayLike | None = None) -> Floats:
         return self._each(self.nodes, self.at(state), time, state.shape[:-1])
 
@@ -95,7 +99,7 @@ class VectorField:
 
     def traffic(self, state: Floats) -> Floats:
         """All that flows into and out of each element: against this, a slope is small."""
-        return _times(abs(self.stoichiometry), abs(self.rates(state)))
+        return _times(self._unsigned, abs(self.rates(state)))
 
     def rate_changes(self, state: Floats, directions: Floats, time: Any = None) -> Floats:
         """The derivatives of the rates along each row of `directions`: (..., row, rate)."""
@@ -110,7 +114,7 @@ class VectorField:
         changes = self.rate_changes(state, np.eye(self.size), time)
         sums, sizes = (
             _times(self.stoichiometry, changes),
-            _times(abs(self.stoichiometry), abs(changes)),
+            _times(self._unsigned, abs(changes)),
         )
         return np.where(abs(sums) < 1e-15 * sizes, 0, sums).swapaxes(-1, -2)
 
