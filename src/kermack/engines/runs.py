@@ -151,13 +151,22 @@ class Runs:
 
     def _repeat_outputs(self, layout: Unrolled, before: Value) -> None:
         """The same, for rows that are all alike: each lane writes its own in one plain loop."""
-        arguments, cursor = self.arguments, layout.fields[Field.CURSOR]
+        arguments = self.arguments
         due = layout.live.get() & (just_after(self.next_output.get()) < before)
-        writer, first = layout.writer(_blocks(layout, arguments)), cursor.get()
+        with lanes.if_any(due):
+            self._write_lanes(layout, due, before)
+        ended = due & self.next_output.get().equals(math.inf)
+        layout.now.set(arguments.times.load(arguments.time_count - 1), ended)
+        layout.live.set(layout.live.get() & ~ended)
+
+    def _write_lanes(self, layout: Unrolled, due: Value, before: Value) -> None:
+        arguments, cursor = self.arguments, layout.fields[Field.CURSOR]
+        writer = layout.writer(_blocks(layout, arguments))
+        firsts, limits, units = map(lanes.by_lane, (cursor.get(), before, layout.unit.get()))
         with lanes.each_lane(due) as lane:
-            write, limit = writer(lane), before.lane(lane)
-            start = arguments.first_row + layout.unit.get().lane(lane) * arguments.time_count
-            reached = Variable(first.lane(lane).to(WHOLE))
+            write, limit = writer(lane), limits(lane)
+            start = arguments.first_row + units(lane) * arguments.time_count
+            reached = Variable(firsts(lane).to(WHOLE))
             with lanes.loop() as proceed:
                 write(start + reached.get())
                 reached.add(1)
@@ -165,9 +174,6 @@ class Runs:
             this = lanes.lane_numbers(layout.width).equals(lane)
             cursor.set(reached.get().to(REAL), this)
             self.next_output.set(arguments.times.load(reached.get()), this)
-        ended = due & self.next_output.get().equals(math.inf)
-        layout.now.set(arguments.times.load(arguments.time_count - 1), ended)
-        layout.live.set(layout.live.get() & ~ended)
 
     def _look_ahead(self) -> None:
         cursor = self.layout.fields[Field.CURSOR].get().to(WHOLE)

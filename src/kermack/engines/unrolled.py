@@ -46,21 +46,21 @@ class Unrolled(Layout):
             variable.set(row)
 
     def write_outputs(self, due: Value, blocks: Sequence[Buffer], row: Value) -> None:
-        writer = self.writer(blocks)
+        writer, rows = self.writer(blocks), lanes.by_lane(row)
         with lanes.each_lane(due) as lane:
-            writer(lane)(row.lane(lane))
+            writer(lane)(rows(lane))
 
     def writer(self, blocks: Sequence[Buffer]) -> Callable[[Value], Callable[[Value], None]]:
         """Evaluates the outputs. Then give it a lane, and then each row to store that lane in."""
         view, outputs = self.view(), self.plan.outputs
-        values = [[view(x.node, site) for site in self.sites(x.size)] for x in outputs]
+        values = [[lanes.by_lane(view(x.node, y)) for y in self.sites(x.size)] for x in outputs]
 
         def store(numbers: Sequence[Sequence[Value]], row: Value) -> None:
             for block, elements in zip(blocks, numbers, strict=True):
                 for element, number in enumerate(elements):
                     block.store(row * len(elements) + element, number)
 
-        return lambda lane: functools.partial(store, [[x.lane(lane) for x in y] for y in values])
+        return lambda lane: functools.partial(store, [[x(lane) for x in y] for y in values])
 
 
 class _Site(Site):

@@ -41,7 +41,7 @@ from kermack.lanes.elementary import (
     sqrt,
     tanh,
 )
-from kermack.lanes.memory import BYTE, INDEX, Buffer, local
+from kermack.lanes.memory import BYTE, INDEX, Buffer, by_lane, local
 from kermack.lanes.program import Bookmark
 from kermack.lanes.relay import Relay
 from kermack.lanes.samplers import exponential, gamma, normal
@@ -52,10 +52,10 @@ from kermack.lanes.values import MASK, REAL, WHOLE, Operand, Value, lane_numbers
 __all__ = [
     "BYTE", "INDEX", "LOG_ROOT_TAU", "MASK", "REAL", "REALS", "STREAM_WORDS", "WHOLE", "WHOLES",
     "Bookmark", "Bound", "Buffer", "Kernel", "Operand", "Relay", "Stream", "Target", "Value",
-    "Variable", "any_of", "binomial", "binomial_by_hazard", "ceil", "cos", "count_of", "counting",
-    "each_lane", "exp", "exp_normal", "exponential", "floor", "fma", "gamma", "host", "if_any",
-    "is_amount", "lane_numbers", "least", "lift", "local", "log", "log1p", "log_normal_between",
-    "log_rising", "loop", "machine_code", "maximum", "minimum", "normal", "one_minus_exp",
-    "poisson", "power", "rint", "seed_streams", "sin", "sqrt", "tanh", "trace", "where",
-    "while_any",
+    "Variable", "any_of", "binomial", "binomial_by_hazard", "by_lane", "ceil", "cos", "count_of",
+    "counting", "each_lane", "exp", "exp_normal", "exponential", "floor", "fma", "gamma", "host",
+    "if_any", "is_amount", "lane_numbers", "least", "lift", "local", "log", "log1p",
+    "log_normal_between", "log_rising", "loop", "machine_code", "maximum", "minimum", "normal",
+    "one_minus_exp", "poisson", "power", "rint", "seed_streams", "sin", "sqrt", "tanh", "trace",
+    "where", "while_any",
 ]  # fmt: skip

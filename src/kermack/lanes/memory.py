@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from kermack.lanes.control import Variable, each_lane, if_any
@@ -121,6 +121,15 @@ def _widen(value: Value) -> Value:
 def local(size: int, element: str = REAL) -> Buffer:
     """An array on the stack, with nothing in it yet."""
     return Buffer(element, current().allocate(f"[{size} x {element}], align 64"))
+
+
+def by_lane(value: Value) -> Callable[[Value], Value]:
+    """`value.lane` for a loop over lanes. LLVM would store the vector again at every turn."""
+    if value.width == 1:
+        return lambda _: value
+    shelf = local(value.width, value.kind)
+    shelf.store_run(0, value)
+    return shelf.load
 
 
 def table(numbers: Sequence[float]) -> Buffer:

@@ -13,7 +13,7 @@ import struct
 from dataclasses import dataclass
 
 from kermack.lanes.control import Variable, call, if_any, while_any
-from kermack.lanes.elementary import fma, log_normal
+from kermack.lanes.elementary import exp_normal, fma, log_normal
 from kermack.lanes.memory import table
 from kermack.lanes.streams import STREAM_WORDS, Stream
 from kermack.lanes.values import REAL, WHOLE, Value, where
@@ -91,8 +91,8 @@ class Ziggurat:
             low, x = heights.load(layer), size.get()
             height = fma(stream.uniform(testing), heights.load(layer + 1) - low, low)
             curve = x * x * -0.5 if self.power == 2 else -x
-            rejected = testing & (log_normal(height) - fall.get() >= curve)
-            bits.set(stream.bits(rejected))
+            rejected = testing & (height >= exp_normal(curve + fall.get()))
+            bits.set(stream.bits(testing))  # needed or not, so that it need not wait for the test
             again, sure = self._propose(bits.get())
             size.set(where(rejected, again, x))
             pending.set(rejected & ~sure)
