@@ -61,8 +61,8 @@ def _estimates(found: Review) -> Iterator[Content]:
         span, about = f"{x.low:.6g} to {x.high:.6g}", declared.get(name.partition("[")[0].strip())
         doc = about.doc if about else ""
         note = page.strong(remark + "; " * bool(doc)) if remark else None
-        cells.append([name, value, interval, span, page.joined(note, doc)])
-    yield table([*header[:3], "range", ""], cells, numbers=[1, 2, 3])
+        cells.append([name, value, interval, span, page.joined(note, doc) if note or doc else None])
+    yield table([*header[:3], "range"], cells, numbers=[1, 2, 3])
     yield paragraph(
         _INTERVALS.get(found.fit.algorithm)
         if found.fit.profiles is not None or found.fit.posterior is not None

@@ -57,6 +57,7 @@ aside { border-left: .35rem solid; padding: .6rem 1rem; margin: 1rem 0; }
 .bad { border-color: #d55e00; background: #fceee4; }
 @media (max-width: 40rem) {
   body { font-size: 15px; }
+  img { min-width: 38rem; }
   table { font-size: 12px; }
   th, td { padding: .3rem .25rem; }
 }
@@ -164,7 +165,7 @@ def figure(drawn: Figure, alt: str, caption: Content = None, *, image: bytes | N
     width, height = (str(round(x * _PIXELS_PER_INCH)) for x in drawn.get_size_inches())
     picture = _element("img", alt=alt, width=width, height=height, src=source)
     below = _element("figcaption", caption) if caption else None
-    return _element("figure", picture, below)
+    return _element("figure", _element("div", picture, class_="wide"), below)
 
 
 def page(title: str, *parts: Content) -> str:

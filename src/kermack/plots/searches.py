@@ -91,9 +91,9 @@ def _names(fit: Fit) -> Sequence[str]:
 
 
 def _grid(count: int) -> tuple[Figure, list[Axes]]:
-    across = 2 if count in (1, 2, 4) else 3
-    rows = math.ceil(count / across)
-    figure, panels = style.new_figure(rows, across, size=(WIDTH, 0.6 + 2.3 * rows))
+    across = {1: 1, 2: 2, 4: 2}.get(count, 3)
+    rows, width = math.ceil(count / across), WIDTH if count > 1 else 0.6 * WIDTH
+    figure, panels = style.new_figure(rows, across, size=(width, 0.6 + 2.3 * rows))
     for spare in panels[count:]:
         spare.remove()
     return figure, panels[:count]
