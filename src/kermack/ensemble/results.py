@@ -43,9 +43,11 @@ def as_dataset(request: Request, blocks: Sequence[Floats]) -> xr.Dataset:
     first = request.first_replicate
     frame = _frame(
         request.variables,
-        tuple((name, values.tobytes()) for name, values in request.sweep.items()),
+        tuple(
+            (name, np.asarray(values, float).tobytes()) for name, values in request.sweep.items()
+        ),
         range(first, first + request.replicates),
-        request.times.tobytes(),
+        np.asarray(request.times, float).tobytes(),
         request.plan.network.spec.time,
     )
     filled = zip((x.output.name for x in request.variables), blocks, strict=True)
