@@ -111,3 +111,27 @@ def test_a_column_that_differs_only_in_case_is_matched():
     data = pd.DataFrame({"time": [1, 2], "Cases": [2, 3], "Deaths": 0})
     expected = km.likelihood(arrivals(), data.rename(columns=str.lower)).loglik
     assert km.likelihood(arrivals(), data).loglik == expected
+
+
+@pytest.mark.parametrize(
+    ("days", "gap"),
+    [
+        ([*range(1, 9), 15, 22, 29], 7),
+        ([x for x in range(1, 28) if x % 7 < 5], 3),
+        ([3, 7, 10, 14, 17, 21, 24], 4),
+    ],
+)
+def test_reports_that_may_hold_a_backlog_get_a_warning(days, gap):
+    data, period = pd.DataFrame({"day": days, "cases": 2}), min(np.diff(days))
+    with pytest.warns(km.KermackWarning, match=f"regularly follow a gap of {gap}"):
+        found = km.likelihood(arrivals(), data).loglik
+    assert found == pytest.approx(len(days) * stats.poisson.logpmf(2, 2 * period))
+    km.likelihood(arrivals(), data, period=period)
+
+
+def test_running_totals_are_not_taken_for_new_cases_in_silence():
+    days = np.arange(1, 31)
+    totals = np.cumsum(np.ceil(100 * stats.norm.pdf(days, 15, 5)))
+    with pytest.warns(km.KermackWarning, match="look like running totals"):
+        km.likelihood(arrivals(), pd.DataFrame({"day": days, "cases": totals}))
+    km.likelihood(arrivals(), pd.DataFrame({"day": days, "cases": days**2}))

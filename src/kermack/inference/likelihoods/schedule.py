@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from kermack.engines.families import FAMILIES
 from kermack.errors import DataError, ModelError, listing, warn
+from kermack.inference.likelihoods.doubts import warn_of_rhythm, warn_of_running_totals
 from kermack.inference.likelihoods.months import months_in, months_later
 from kermack.model.network import Network, Observation
 from kermack.model.nodes import Floats, Uses
@@ -75,6 +76,10 @@ def schedule(network: Network, table: pd.DataFrame, until: float, period: float 
         outside, partial = outside | (present & ~inside), partial | (present & inside & ~whole)
         kept = present & inside & whole
         _check_counts(observation, times[kept], values[kept], time)
+        if counts:
+            warn_of_running_totals(observation.name, values[kept])
+        if counts and not period:
+            warn_of_rhythm(observation.name, times, kept, length, time)
         ends = np.maximum(times[kept], time.start)
         found.append((observation, ends, values[kept], starts[kept], length))
     _note_left_out(time, until, times, outside, partial, any(len(x[1]) for x in found))

@@ -11,6 +11,7 @@ from kermack.errors import DataError, listing, suggestion, warn
 from kermack.tables.cases import headings, periods
 from kermack.tables.cases.pivot import Pivot
 from kermack.tables.cases.request import Request
+from kermack.tables.grid import Floats
 from kermack.tables.table import fold
 
 Mask = NDArray[np.bool_]
@@ -44,14 +45,16 @@ def cumulative_columns(found: Pivot, request: Request, source: str, *, listed: b
 
 def rising_columns(found: Pivot, cumulative: Mask) -> list[str]:
     """The columns that look cumulative, by name or because they hardly ever fall."""
-    names = []
-    for k in np.flatnonzero(~cumulative):
-        column = found.values[:, k]
-        changes = np.diff(column[~np.isnan(column)])
-        steady = (changes > 0).sum() >= 20 * ((changes < 0).sum() + 1)
-        if steady or headings.names_cumulative(found.names[k]):
-            names.append(found.names[k])
-    return names
+    return [
+        found.names[k]
+        for k in np.flatnonzero(~cumulative)
+        if hardly_falls(found.values[:, k]) or headings.names_cumulative(found.names[k])
+    ]
+
+
+def hardly_falls(column: Floats) -> bool:
+    changes = np.diff(column[~np.isnan(column)])
+    return bool((changes > 0).sum() >= 20 * ((changes < 0).sum() + 1))
 
 
 def falls(found: Pivot, cumulative: Mask, request: Request, source: str) -> list[Drop]:
