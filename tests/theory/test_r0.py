@@ -236,3 +236,14 @@ def test_an_r0_at_held_rates_says_how_it_differs_from_its_namesake():
         assert analysis.r0 == pytest.approx(8 * 0.25 * 50 / 100)
     assert "R0 = 1 at the rates of t = 0" in str(analysis)
     assert "disease-free state S = 50." in str(analysis)
+
+
+def test_recovery_at_a_constant_rate_is_not_left_out():
+    """It beats the infections of up to six cases, so the disease-free state is in fact stable."""
+    made = model({}, {"S": 999, "I": 1}, "S -> I @ S * I / 1000", "I -> S @ I / 2", "I -> S @ 3")
+    analysis = km.analyze(made, time_limit=0)
+    for part in ("r0", "outbreak_chance"):
+        with pytest.raises(km.ModelError, match="does not vanish with them"):
+            getattr(analysis, part)
+    assert analysis.equilibria[0].stability == "undecided"
+    assert np.isnan(analysis.rt(km.simulate(made, until=1, replicates=1))).all()

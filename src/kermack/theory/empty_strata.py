@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from kermack.model.nodes import Array, Floats
 from kermack.theory.gradients import Gradients, gradients
-from kermack.theory.vector_field import TRACE, VectorField
+from kermack.theory.vector_field import JUMP, TRACE, VectorField
 
 Flags = NDArray[np.bool_]
 
@@ -20,7 +20,6 @@ ENTERED = (
     "disease-free state leave out cases there, and cannot show that it is stable. Put people in "
     "that stratum, or simulate."
 )
-_JUMP = TRACE**0.2  # a rate that a trace raises by more does not vanish with the infected
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Vacancies:
     def jumps(self, states: Floats, times: Any, traced: Flags | bool = True) -> Flags:
         """Whether transmission jumps once the `traced` infected elements hold anything."""
         rises = self._rises(states, times, traced)[..., self.transmits]
-        return np.asarray((rises > _JUMP).any(axis=-1))
+        return np.asarray((rises > JUMP).any(axis=-1))
 
     def reachable(self, states: Floats, times: Any, held: Flags) -> Flags:
         """The infected elements that are `held`, or that a new case can come to be in."""
@@ -56,6 +55,16 @@ class Vacancies:
             self.jumps(state, time)
             and self.jumps(state, time, self.reachable(state, time, nowhere))
         )
+
+    def drains(self, states: Floats, times: Any, held: Flags) -> Flags:
+        """Whether cases leave at a rate that does not vanish with them, such as a constant one."""
+        exits = self.effects.minimum(0).sum(axis=0) < 0
+
+        def abrupt(traced: Flags | bool) -> Flags:
+            return np.asarray((self._rises(states, times, traced)[..., exits] > JUMP).any(axis=-1))
+
+        found = abrupt(True)
+        return abrupt(self.reachable(states, times, held)) if found.any() else found
 
     def gradients(
         self, arrays: tuple[Array, ...], state: Floats, time: float, kept: Flags, trace: float

@@ -25,7 +25,7 @@ from kermack.theory.conservation import conserved_totals, tallies
 from kermack.theory.disease_free import state_without_imports
 from kermack.theory.next_generation import Invasion
 from kermack.theory.roots import MOST_SEARCHED, Search
-from kermack.theory.vector_field import VectorField
+from kermack.theory.vector_field import JUMP, TRACE, VectorField
 
 MOST_ELEMENTS = 600
 _ZERO = 1e-10  # an eigenvalue, as a share of the largest
@@ -152,7 +152,9 @@ def _described(
     dimension = _dimension(search, root, basis, reduced, tiny) if (eigenvalues == 0).any() else 0
     free = invasion is not None and not root[invasion.infected].any()
     blind = bool(invasion and free and invasion.enters_empty_stratum(root))
-    if (eigenvalues.real > 0).any():
+    if _held_by_a_jump(search, root):
+        stability = "undecided"
+    elif (eigenvalues.real > 0).any():
         stability = "unstable"
     elif blind or (eigenvalues.real == 0).sum() > dimension:
         stability = "undecided"
@@ -162,6 +164,16 @@ def _described(
     state = {x.name: shaped(x, values) for x in field.places}
     kind = "" if invasion is None else "disease-free" if free else "endemic"
     return Equilibrium(state, kind, eigenvalues, stability, dimension, jacobian, root, basis)
+
+
+def _held_by_a_jump(search: Search, root: Floats) -> bool:
+    """Whether an empty element has an exit such as `X -> @ 5`, which no derivative shows."""
+    field, totals = search.field, search.totals
+    vacant = totals[(totals >= 0).all(axis=1) & (totals @ root == 0)].any(axis=0)
+    empty = np.flatnonzero((root == 0) & ~vacant)
+    with np.errstate(invalid="ignore"):
+        changes = field.slopes(root + TRACE * np.eye(field.size)[empty]) - field.slopes(root)
+    return bool((changes[:, empty].diagonal() < -JUMP).any())
 
 
 def _dimension(search: Search, root: Floats, basis: Floats, reduced: Floats, tiny: float) -> int:

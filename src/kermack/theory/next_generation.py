@@ -106,6 +106,12 @@ class Invasion:
                 "empty stratum and make its I / N equal 1. Put people in it, or simulate.",
                 what,
             )
+        if vacancies.drains(state, now, ~kept):
+            raise self.undefined(
+                "cases leave at a rate that does not vanish with them, so a few never last. Give "
+                "a constant rate a slope: min(k * I, 3) in place of 3.",
+                what,
+            )
         if vacancies.jumps(state, now):
             kept = vacancies.reachable(state, now, ~kept)
         found, near = (
@@ -163,6 +169,7 @@ class Invasion:
         if (jumps := vacancies.jumps(clear, times)).any():
             kept[jumps] = vacancies.reachable(clear, times, cases > 0)[jumps]
             jumps = vacancies.jumps(clear, times, kept)
+        jumps = jumps | vacancies.drains(clear, times, cases > 0)
         cases = np.maximum(cases, 1e-9 * cases.max(axis=1, keepdims=True) * kept)
         present = clear.copy()
         present[:, infected] = cases

@@ -20,6 +20,9 @@ from kermack.model.rewrite import derivative, rewrite, with_constants
 TRACE = 1e-100
 """What an empty compartment holds for a derivative, which is then the one from inside."""
 
+JUMP = TRACE**0.2
+"""A rate that a trace raises by more does not vanish with the compartment."""
+
 
 def negligible(slopes: Floats) -> NDArray[np.bool_]:
     """Those due to a trace alone: next to nothing, or infinite in a stratum of size 0."""
