@@ -56,7 +56,8 @@ def _kermack(
     """
 
 
-def application() -> typer.Typer:
+def application(first_word: str = "") -> typer.Typer:
+    """With every command, or only the one that the word names, which is quicker to build."""
     app = typer.Typer(
         cls=_ByTopic,
         add_completion=False,
@@ -66,14 +67,15 @@ def application() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_kermack)
-    for name in chain(*COMMANDS.values()):
+    names = list(chain(*COMMANDS.values()))
+    for name in [first_word] if first_word in names else names:
         app.command(name)(importlib.import_module(f"kermack.cli.{name}").command)
     return app
 
 
 def run(arguments: Sequence[str]) -> int:
     """Carry out a command line, and return its exit status."""
-    return exit_status(lambda: application()(list(arguments), prog_name="kermack"))
+    return exit_status(lambda: application(*arguments[:1])(list(arguments), prog_name="kermack"))
 
 
 def main() -> NoReturn:

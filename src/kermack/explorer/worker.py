@@ -114,6 +114,7 @@ def _listen(tasks: queue.SimpleQueue[bytes], canceled: threading.Event) -> None:
 
 
 def main() -> None:
+    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]  # or xarray would import it
     workspace, canceled = Workspace(**json.loads(sys.argv[1])), threading.Event()
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # what a library prints must not land among the answers

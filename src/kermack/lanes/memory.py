@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -136,6 +137,7 @@ def table(numbers: Sequence[float]) -> Buffer:
     """An array of constants, compiled into the kernel."""
     program, key = current().program, tuple(numbers)
     name = program.known.setdefault(key, f"@table.{len(program.known)}")
-    elements = ", ".join(str(lift(x)) for x in numbers)
+    words = struct.pack(f">{len(numbers)}d", *numbers).hex(" ", 8)  # a Value for each is slow
+    elements = "double 0x" + words.replace(" ", ", double 0x")
     program.add(f"{name} = private constant [{len(numbers)} x double] [{elements}]")
     return Buffer(REAL, name, constant=True)

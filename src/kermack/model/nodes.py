@@ -121,6 +121,11 @@ class Node:
     def children(self) -> tuple[Node, ...]:
         return ()
 
+    @cached_property
+    def below(self) -> tuple[Node, ...]:
+        """Every node under this one, children first."""
+        return tuple(walk(self.children))
+
     @property
     def boolean(self) -> bool:
         return isinstance(self, Apply) and self.operation in _BOOLEAN

@@ -20,7 +20,6 @@ from kermack.model.nodes import (
     Series,
     Table,
     Total,
-    walk,
 )
 from kermack.model.operations import OPERATIONS
 
@@ -39,7 +38,7 @@ def evaluate(
     def compute(node: Node) -> Any:
         match node:
             case Apply():
-                return OPERATIONS[node.operation](*(known[x] for x in node.arguments))
+                return OPERATIONS[node.operation](*map(known.__getitem__, node.arguments))
             case Read():
                 return values[node.array][..., node.index.elements]
             case Number():
@@ -56,7 +55,7 @@ def evaluate(
         return _row_sums(known[node.body], node.starts.elements)[..., node.index.elements]
 
     with np.errstate(all="ignore"):
-        for part in walk([node]):
+        for part in (*node.below, node):
             known[part] = compute(part)
     return np.atleast_1d(known[node])
 
