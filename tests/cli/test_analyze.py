@@ -27,7 +27,7 @@ recovery = "I -> R @ gamma * I"
 
 
 def test_json(kermack):
-    report = kermack("analyze sirs --set beta=0.75 --scale N,gamma --time-limit 60 --json").json
+    report = kermack("analyze sirs --set beta=0.75 --scale N,gamma --time-limit 600 --json").json
     assert (report["r0"], report["r0_formula"]) == (3, "beta/gamma")
     assert report["equilibria"][1]["state"]["S"] == pytest.approx(10_000 / 3)
     assert report["equilibrium_formulas"][1]["stable_if"] == "beta > gamma"

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from dimensions.strata import STOCHASTIC, Towns, layout_of
 from laws import SEED, assert_same_law
+from llvmlite import binding as llvm
 
 import kermack as km
+from kermack import lanes
+from kermack.lanes import compiler
 
 SIZES = {"unrolled": 3, "looped": 9}  # nine towns also leave a last vector partly filled
 BY_TOWN = ["S", "I", "R", "infection", "force"]
@@ -19,12 +22,23 @@ def season(tmp_path_factory):
     return path
 
 
+def unoptimized(text, target):
+    """The kernels by hand are long and run briefly: optimizing would take most of the time."""
+    machine = llvm.Target.from_triple(target.triple).create_target_machine(
+        target.cpu, target.features, opt=0, jit=True
+    )
+    return machine.emit_object(llvm.parse_assembly(text, llvm.create_context()))
+
+
 def pairs(towns, method, replicates):
     """Each recorded quantity in each town, from the indexed model and from the one by hand."""
     names = [f"{name}{i}" for name in [*BY_TOWN, "V0", "V1"] for i in range(len(towns.names))]
     options = {"method": method, "replicates": replicates}
     indexed = km.simulate(towns.indexed(), seed=SEED, record=RECORD, **options)
-    by_hand = km.simulate(towns.by_hand(), seed=SEED + 1, record=names, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lanes.Target, "width", 4)
+        patch.setattr(compiler, "machine_code", unoptimized)
+        by_hand = km.simulate(towns.by_hand(), seed=SEED + 1, record=names, **options)
     indexed["V0"], indexed["V1"] = (indexed.V.sel(age=x, drop=True) for x in ("young", "old"))
     for name in [*BY_TOWN, "V0", "V1"]:
         for i, town in enumerate(towns.names):

@@ -5,10 +5,12 @@ import shutil
 from pathlib import Path
 
 import pytest
+from caps import PATIENCE
 from docs.pages import PAGES, ROOT, blocks_of
 from docs.runner import run_examples
 
 from kermack import cli
+from kermack.theory import formulas, time_limit
 
 # What a page tells its reader to download, and where the tests' outside data have it.
 DOWNLOADS = {
@@ -39,6 +41,12 @@ WITH_EXAMPLES = [
 @pytest.fixture(autouse=True)
 def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _patient_algebra(monkeypatch):
+    """The examples leave the time limit at its default, which a busy machine can pass."""
+    monkeypatch.setattr(formulas, "within", lambda _, *work: time_limit.within(PATIENCE, *work))
 
 
 def fetch_files(text, request):

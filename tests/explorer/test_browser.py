@@ -57,7 +57,9 @@ def settled(page):
 
 def pick(page, model, view):
     settled(page).select_option("#picker", model)
-    settled(page).get_by_role("tab", name=view).click()
+    tab = settled(page).get_by_role("tab", name=view)
+    if tab.get_attribute("aria-selected") != "true":
+        tab.click()
     settled(page)
 
 

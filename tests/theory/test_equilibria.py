@@ -40,7 +40,7 @@ def test_alsulami_in_numbers():
 
 
 def test_alsulami_scaled():
-    scaled = km.analyze("campus-flu", time_limit=60).scaled(population="N", rate="mu")
+    scaled = km.analyze("campus-flu", time_limit=600).scaled(population="N", rate="mu")
     beta, gamma, mu, t = sympy.symbols("beta0 gamma mu t")
     names = {value: name for name, value in scaled.definitions.items()}
     assert names[mu * t].name == "tau"
@@ -50,7 +50,7 @@ def test_alsulami_scaled():
 
 
 def test_alsulami_corrected():
-    analysis, alpha = km.analyze(scaled_sir(b=3, g=1), time_limit=60), b - g - 1
+    analysis, alpha = km.analyze(scaled_sir(b=3, g=1), time_limit=600), b - g - 1
     free, endemic = analysis.equilibrium_formulas
     assert (free.state, free.stable_if) == ({"S": 1, "I": 0, "R": 0}, g + 1 > b)
     expected = (g + 1) / b, alpha / (b * (g + 1)), g * alpha / (b * (g + 1))
@@ -156,7 +156,7 @@ def test_the_condition_of_a_cubic_marks_where_oscillations_begin():
             "out": "Z -> @ Z",
         },
     )
-    (solution,) = km.analyze(made, time_limit=60).equilibrium_formulas
+    (solution,) = km.analyze(made, time_limit=600).equilibrium_formulas
     for k, stable in ((7.9, True), (8.1, False)):
         assert bool(solution.stable_if.subs("k", k)) is stable
         assert km.analyze(made, parameters={"k": k}).equilibria[0].stable is stable

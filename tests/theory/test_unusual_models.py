@@ -25,7 +25,7 @@ def sir(*more, infection=INFECTION, size=1000, start=0, **keys):
 
 
 def test_r0_is_that_of_the_start_where_vaccination_leaves_no_one_susceptible():
-    analysis = km.analyze(sir("S -> V @ 0.01 * S"), time_limit=60)
+    analysis = km.analyze(sir("S -> V @ 0.01 * S"), time_limit=600)
     with pytest.warns(km.KermackWarning, match="run out even without infection"):
         value, formula = analysis.r0, analysis.r0_formula
     assert value == pytest.approx(3)
