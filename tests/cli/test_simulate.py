@@ -194,3 +194,11 @@ def test_the_json_says_that_cases_from_an_event_are_not_counted(kermack):
     assert kermack(line).json["notes"] == []
     (note,) = kermack(line + " --scenario baseline --scenario a").json["notes"]
     assert "an event infects" in note
+
+
+def test_scenarios_are_a_list_unless_the_comma_is_in_a_name(kermack):
+    Path("m.toml").write_text(km.load("sir").text + '[scenarios."a, b"]\nparameters.beta = 0.1\n')
+    assert kermack("simulate m.toml --scenario 'a, b' --json").json["scenario"] == "a, b"
+    results = kermack("simulate seir --method ode --scenario lockdown,vaccination --json").json
+    named = [x["at"]["scenario"] for x in results["results"]]
+    assert named == ["baseline", "lockdown", "vaccination"]

@@ -188,3 +188,11 @@ def test_a_model_needs_one_observation_and_a_calendar():
         km.submission("sir", counts())
     with pytest.raises(km.ModelError, match="needs a calendar"):
         km.submission(km.loads(TEXT.replace("2023-09-02", "0")), counts())
+
+
+def test_horizons_pick_rows_and_change_no_value():
+    options = SMALL | {"reference_date": "2023-11-04", "samples": 3, "seed": 5}
+    every = km.submission(MODEL, counts(), **options).forecasts
+    some = km.submission(MODEL, counts(), horizons=[3, 1], **options).forecasts
+    assert sorted(set(every["horizon"])) == [0, 1, 2, 3]
+    assert some.equals(every[every["horizon"].isin([1, 3])].reset_index(drop=True))

@@ -93,7 +93,7 @@ def command(
     observed = _observed(data, reading, network) if data else None
 
     names = list(dict.fromkeys(map(normalized, items(*record or network.spec.compartments))))
-    chosen = _scenarios(scenario := items(*scenario or ()))
+    chosen = _scenarios(scenario or [], loaded)
     infection = _infection(network)
     # Cases are counted too, unless the user chose what to record and has no need of them.
     counted = _countable(network, infection) if isinstance(chosen, list) or not record else []
@@ -106,7 +106,8 @@ def command(
         "scenario": chosen,
     }
     if plot:
-        check_compared(math.prod(map(len, shared["sweep"].values())) * len(scenario or [None]))
+        scenarios = len(chosen) if isinstance(chosen, list) else 1
+        check_compared(math.prod(map(len, shared["sweep"].values())) * scenarios)
     settings = shared | ({} if max_events is None else {"max_events": max_events})
     settings |= {"method": method, "dt": dt, "replicates": replicates, "threads": threads}
     settings |= {"tolerance": tolerance, "noise_dt": noise_dt, "check_step": check_step}
@@ -152,9 +153,10 @@ def _runs(
     return simulate(model, **settings), False
 
 
-def _scenarios(names: list[str]) -> str | list[str] | None:
+def _scenarios(given: list[str], model: Model) -> str | list[str] | None:
     from kermack.model.model import BASELINE
 
+    names = [x for text in given for x in ([text] if text in model.scenarios else items(text))]
     if len(names) < 2:
         return names[0] if names else None
     return names if BASELINE in names else [BASELINE, *names]

@@ -57,7 +57,6 @@ aside { border-left: .35rem solid; padding: .6rem 1rem; margin: 1rem 0; }
 .bad { border-color: #d55e00; background: #fceee4; }
 @media (max-width: 40rem) {
   body { font-size: 15px; }
-  img { min-width: 38rem; }
   table { font-size: 12px; }
   th, td { padding: .3rem .25rem; }
 }
@@ -163,7 +162,8 @@ def figure(drawn: Figure, alt: str, caption: Content = None, *, image: bytes | N
     """`alt` tells a reader who cannot see the figure what it shows. `image` is its `png`."""
     source = "data:image/png;base64," + base64.b64encode(image or png(drawn)).decode()
     width, height = (str(round(x * _PIXELS_PER_INCH)) for x in drawn.get_size_inches())
-    picture = _element("img", alt=alt, width=width, height=height, src=source)
+    least = f"min-width: {0.6 * int(width):.0f}px"  # any smaller, its labels could not be read
+    picture = _element("img", alt=alt, width=width, height=height, style=least, src=source)
     below = _element("figcaption", caption) if caption else None
     return _element("figure", _element("div", picture, class_="wide"), below)
 
