@@ -15,15 +15,15 @@ from typing import Protocol
 from kermack import lanes
 from kermack.engines.choices import all_valid, direct, first_reaction
 from kermack.engines.events import any_trigger, has_turned, may_turn, next_due
-from kermack.engines.layout import Layout
 from kermack.engines.looped import Looped
 from kermack.engines.plan import Field, Status
 from kermack.engines.rates import ceiling, floor, signed_part, true_rate
 from kermack.engines.runs import Runs, just_after
+from kermack.engines.unrolled import Unrolled
 from kermack.engines.windows import is_instant, needs_windows, open_window
 from kermack.lanes import Value, Variable, where
 from kermack.model.network import Flow
-from kermack.model.nodes import Node, Uses
+from kermack.model.nodes import Node, Uses, walk
 
 
 class Jumps(Protocol):
@@ -47,12 +47,17 @@ class Jumps(Protocol):
         """Whether the condition of an event has turned."""
 
 
+def _effort(flow: Flow) -> int:
+    """The total is soonest known if the rates that take longest after a jump are added last."""
+    return sum(Uses.STATE in x.uses for x in walk([ceiling(flow)]))
+
+
 class _OnLanes:
     """Every rate is computed afresh at every jump, with no branch."""
 
     patience = 12
 
-    def __init__(self, layout: Layout, first: bool) -> None:
+    def __init__(self, layout: Unrolled, first: bool) -> None:
         self._layout, self._first = layout, first
         self._varying = Uses.TIME in layout.plan.network.uses
 
@@ -61,7 +66,8 @@ class _OnLanes:
 
     def draw(self) -> tuple[Value, Value, Value]:
         layout, view = self._layout, self._layout.view()
-        self._sites = [(x, site) for x in layout.plan.flows for site in layout.sites(x.size)]
+        flows = sorted(layout.plan.flows, key=_effort)
+        self._sites = [(x, site) for x in flows for site in layout.sites(x.size)]
         self._bounds = [view(ceiling(flow), site) for flow, site in self._sites]
         if self._first:
             self._choice = first_reaction(layout.stream, self._bounds, thinning=self._varying)
@@ -93,8 +99,7 @@ class _OnLanes:
 
     def _fire(self, rates: Sequence[Value], where: Value) -> Value:
         masks = self._choice.pick(rates)
-        for (flow, site), mask in zip(self._sites, masks, strict=True):
-            self._layout.fire(flow, site, 1, mask & where)
+        self._layout.fire_one([(*x, y) for x, y in zip(self._sites, masks, strict=True)], where)
         return functools.reduce(operator.or_, masks, lanes.lift(False, lanes.MASK))
 
     def stirred(self) -> Value:
@@ -117,6 +122,7 @@ def _simulate(runs: Runs, first: bool) -> None:
 
         jumps = SparseJumps(layout, first)
     else:
+        assert isinstance(layout, Unrolled)
         jumps = _OnLanes(layout, first)
     windows, rejections, clock = (
         needs_windows(layout.plan),

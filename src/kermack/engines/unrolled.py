@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from kermack import lanes
@@ -10,6 +11,7 @@ from kermack.engines.evaluation import Evaluator
 from kermack.engines.layout import Layout, Site, View
 from kermack.engines.plan import Field, Plan
 from kermack.lanes import REAL, WHOLE, Buffer, Operand, Value, Variable
+from kermack.model.network import Flow
 from kermack.model.nodes import Array, Node, Read
 from kermack.model.rewrite import Unroller
 
@@ -33,6 +35,24 @@ class Unrolled(Layout):
 
     def view(self, now: Value | None = None) -> View:
         return _View(self, now)
+
+    def fire_one(self, choices: Sequence[tuple[Flow, Site, Value]], where: Value) -> None:
+        """Fire each flow once where its mask is true. No two masks are true in one lane."""
+        changes: dict[Variable, list[tuple[float, Value]]] = defaultdict(list)
+        for flow, site, mask in choices:
+            assert isinstance(site, _Site)
+            self.count(flow, site, 1, mask & where)
+            for held, change in site.net_changes(flow).items():
+                changes[held].append((change, mask))
+        for variable, options in changes.items():
+            if len(options) > 2:  # picking the change is quicker than a chain of additions
+                total = lanes.lift(0)
+                for change, mask in options:
+                    total = lanes.where(mask, change, total)
+                variable.add(total, where)
+            else:
+                for change, mask in options:
+                    variable.add(change, mask & where)
 
     def spill(self) -> list[Value]:
         fields = [variable.get() for variable in self.fields.values()]
@@ -70,6 +90,12 @@ class _Site(Site):
 
     def _variable(self, element: Read) -> Variable:
         return self._layout.variable(element.array, element.index.at(self.number))
+
+    def net_changes(self, flow: Flow) -> dict[Variable, float]:
+        net: dict[Variable, float] = defaultdict(float)
+        for held, change in flow.changes:
+            net[self._variable(held)] += change
+        return net
 
     def get(self, element: Read) -> Value:
         return self._variable(element).get()
