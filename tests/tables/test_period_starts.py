@@ -43,3 +43,8 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused():
 def test_days_of_two_months_are_not_sorted():
     with pytest.raises(km.DataError, match="start again, as in a new month"):
         dates("day", [30, 31, 1, 2])
+
+
+def test_serial_numbers_are_dates_under_the_name_of_a_week():
+    with pytest.warns(km.KermackWarning, match="serial number"):
+        assert dates("Week of", [43836, 43843]) == SUNDAYS

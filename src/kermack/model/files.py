@@ -121,5 +121,7 @@ def series_from(given: object, head: Head, folder: Folder, time: Timing) -> Seri
 def _series(path: Path, options: Mapping[str, Any], head: Head, time: Timing) -> dict[str, Any]:
     found = tables.read_series(path, **options)
     dated = np.issubdtype(found.times.dtype, np.datetime64)
+    if not dated:
+        time.check_heading(found.heading, f"{head.span.place}: the")
     times = time.from_dates(found.times, head.span) if dated else np.asarray(found.times, float)
     return {"times": times, "values": found.values, "rows": [found.rows[0], found.rows[-1]]}

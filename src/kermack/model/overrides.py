@@ -25,7 +25,8 @@ from kermack.model.syntax import Span
 def read_overrides(network: Network, given: object, option: str) -> dict[Array, Floats]:
     """A number for each element of each array that is named, or NaN to leave the element alone."""
     found: dict[Array, Floats] = {}
-    for key, value in as_table(given, option).items():
+    # An element's own value stands, whether it is given before or after that of its whole array.
+    for key, value in sorted(as_table(given, option).items(), key=lambda x: "[" in x[0]):
         span = Span(f"{option} {key}")
         name = read_key(key, span.place)
         array = _array(network, name.name, Span(option))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -21,6 +23,8 @@ ARGUMENTS |= {"min": 2, "max": 2}  # or more
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/"))
 _LEVEL_OF = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs}
+
+_SPLIT_NUMBER = re.compile(r"(?<![\w.])\d+,\d$")
 
 T = TypeVar("T")
 
@@ -61,6 +65,18 @@ def _balanced(function: str, operands: Sequence[Expression]) -> Expression:
     half = (len(operands) + 1) // 2
     left, right = _balanced(function, operands[:half]), _balanced(function, operands[half:])
     return Call(left.span.to(right.span), function, (left, right))
+
+
+def _refuse_split_number(arguments: Sequence[Expression]) -> None:
+    """min(I, 10,000) and max(I, 0,5) would each be valid, with one argument too many."""
+    if all(isinstance(x, Literal) for x in arguments) or len(arguments) < 3:
+        return
+    for a, b in itertools.pairwise(x.span for x in arguments):
+        if b.start == a.end + 1 and _SPLIT_NUMBER.search(a.text, a.start, b.start + 1):
+            raise a.to(b).error(
+                "this reads as two arguments. Write numbers with a decimal point and no thousands "
+                "marks, or else put a space after the comma."
+            )
 
 
 def _chain(signs: Sequence[str], operands: Sequence[Expression]) -> Expression:
@@ -204,6 +220,7 @@ class _Parser:
             arguments.append(self.expression())
         span, wanted = head.span.to(self._expect(")").span), ARGUMENTS[function]
         if function in ("min", "max") and len(arguments) >= wanted:
+            _refuse_split_number(arguments)
             return _balanced(function, arguments)
         if len(arguments) != wanted:
             count = f"{wanted} argument{'s' * (wanted > 1)}"

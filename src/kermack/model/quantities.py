@@ -17,6 +17,7 @@ from kermack.model.parser import parse_law, parse_name
 from kermack.model.sites import check_size
 from kermack.model.spec import DISTRIBUTIONS, Entries, Head, Quantity
 from kermack.model.syntax import Expression, Law, Literal, Name, Span
+from kermack.model.timing import Timing
 from kermack.model.tokens import IDENTIFIER, normalized
 
 MOST_EXPRESSIONS_IN_A_LIST = 2500
@@ -51,7 +52,7 @@ def read_key(key: str, place: str) -> Name:
     return parse_name(key, place)
 
 
-def read_quantity(head: Head, given: object, folder: Folder) -> Quantity:
+def read_quantity(head: Head, given: object, folder: Folder, time: Timing) -> Quantity:
     place = head.span.place
     if not isinstance(given, Mapping):
         return Quantity(head, _value(head, given, folder))
@@ -65,7 +66,7 @@ def read_quantity(head: Head, given: object, folder: Folder) -> Quantity:
     if "value" not in about:
         raise head.span.error("give it a value, as in { value = 0.5, range = [0, 1] }.")
     prior = _prior(about["prior"], f"{place}.prior") if "prior" in about else None
-    limits = _range(about["range"], f"{place}.range") if "range" in about else None
+    limits = _range(about["range"], f"{place}.range", time) if "range" in about else None
     doc = as_text(about.get("doc", ""), f"{place}.doc")
     return Quantity(head, _value(head, about["value"], folder), limits, prior, doc)
 
@@ -78,9 +79,11 @@ def _prior(given: object, place: str) -> Law:
     return law
 
 
-def _range(given: object, place: str) -> tuple[float, float]:
+def _range(given: object, place: str, time: Timing) -> tuple[float, float]:
     if isinstance(given, list) and len(given) == 2:
-        low, high = (x if x in (-math.inf, math.inf) else as_constant(x, place) for x in given)
+        low, high = (
+            x if x in (-math.inf, math.inf) else as_constant(x, place, time) for x in given
+        )
         if low < high:
             return low, high
     raise Span(place).error(f"expected [low, high] with low below high, but found {shown(given)}.")

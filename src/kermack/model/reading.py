@@ -23,6 +23,7 @@ from kermack.model.fields import (
     shown,
 )
 from kermack.model.files import Folder, labels_from, series_from
+from kermack.model.names import check_names, check_observed
 from kermack.model.parser import parse_arrow, parse_law, parse_name
 from kermack.model.quantities import read_head, read_key, read_quantity
 from kermack.model.spec import (
@@ -48,7 +49,6 @@ MOST_EVENTS = 1000
 _HEADER = ("name", "doc", "method", "time", "infected", "sde")
 _NAMED = ("dimensions", "parameters", "compartments", "define", "series", "noise", "transitions")
 KEYS = (*_HEADER, *_NAMED, "events", "scenarios", "observe")
-RESERVED = ("t", "pi", "and", "or", "not", "time", "replicate", "statistic")
 _EVENT_KEYS = ("at", "every", "until", "when", "once", "at_start", "set", "move", "name", "doc")
 
 
@@ -63,7 +63,7 @@ def read_spec(keys: Mapping[str, Any], source: str, files: Path | Folder) -> Spe
             yield key, value, f"{source}, [{name}] {key}"
 
     _check_counts(keys, source)
-    _check_names({name: list(section(name)) for name in _NAMED}, source)
+    check_names({name: list(section(name)) for name in _NAMED}, source)
     dimensions = {x.name: x for x in (_dimension(*item, folder) for item in section("dimensions"))}
 
     def heads(name: str) -> Iterator[tuple[Head, Any]]:
@@ -73,7 +73,7 @@ def read_spec(keys: Mapping[str, Any], source: str, files: Path | Folder) -> Spe
         return Random(head, parse_law(as_text(given, head.span.place), head.span.place, families))
 
     quantities: dict[str, Any] = {
-        name: {head.name: read_quantity(head, value, folder) for head, value in heads(name)}
+        name: {h.name: read_quantity(h, value, folder, spec.time) for h, value in heads(name)}
         for name in ("parameters", "compartments", "define")
     }
     for quantity in quantities["define"].values():
@@ -84,7 +84,7 @@ def read_spec(keys: Mapping[str, Any], source: str, files: Path | Folder) -> Spe
         (read_head(key, place, dimensions) if "[" in key else Head(Span(place), key), value)
         for key, value, place in section("observe")
     ]
-    _check_observed([head for head, _ in observed])
+    check_observed([head for head, _ in observed])
     spec = replace(
         spec,
         **quantities,
@@ -158,38 +158,6 @@ def _check_counts(keys: Mapping[str, Any], source: str) -> None:
             raise Span(source).error(
                 f"it has {found:,} {what}, and the limit is {most:,}. {advice}"
             )
-
-
-def _check_names(sections: Mapping[str, list[tuple[str, Any, str]]], source: str) -> None:
-    lattices = [
-        x for _, x, _ in sections["dimensions"] if isinstance(x, Mapping) and "lattice" in x
-    ]
-    if len(lattices) > 1:
-        raise Span(f"{source}, [dimensions]").error("a model has one lattice at most.")
-    reserved = RESERVED + ("row", "column") * len(lattices)
-    taken: dict[str, str] = {}
-    for section, items in sections.items():
-        for key, _, place in items:
-            name = read_key(key, place).name
-            if name in reserved:
-                advice = " A top-level key goes above the first [section]." * (name == "time")
-                raise Span(place).error(f"'{name}' is reserved. Choose another name.{advice}")
-            # A transition may share its name with its rate: the two are never read in one place.
-            shared = section == "transitions" and taken.get(name) in ("parameters", "define")
-            if name in taken and not shared:
-                raise Span(place).error(
-                    f"'{name}' is already in [{taken[name]}]. Rename one of them."
-                )
-            taken[name] = section
-
-
-def _check_observed(heads: list[Head]) -> None:
-    counts = Counter(head.name for head in heads)
-    for head in heads:
-        if head.name in ("time", "replicate", "statistic"):
-            raise head.span.error(f"'{head.name}' is reserved. Choose another name.")
-        if counts[head.name] > 1:
-            raise head.span.error(f"'{head.name}' stands twice. Rename one of them.")
 
 
 def _refuse_fit_settings(quantity: Quantity) -> None:
@@ -289,7 +257,7 @@ def _scenario(name: str, given: object, spec: Spec, folder: Folder) -> Scenario:
         if head.axes and head.axes != declared.axes:
             raise head.span.error(f"give '{head.name}' the dimensions that it has in [parameters].")
         head = head if head.axes else replace(declared, span=head.span)
-        parameters[head.name] = read_quantity(head, value, folder)
+        parameters[head.name] = read_quantity(head, value, folder, spec.time)
         _refuse_fit_settings(parameters[head.name])
     events = _events(keys.get("events", []), spec.source, f"scenarios.{name}.events")
     return Scenario(parameters, events, as_text(keys.get("doc", ""), f"{place} doc"))

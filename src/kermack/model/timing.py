@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.errors import warn
 from kermack.model.syntax import Span
+from kermack.tables.cases.headings import counted_in
 
 SAME_TIME = 2.0**-44
 """Times closer than this share of their size differ by rounding only, and count as one."""
@@ -64,6 +66,16 @@ class Timing:
             )
         elapsed = np.asarray(dates, "datetime64[s]") - np.datetime64(self.origin, "s")
         return np.asarray(elapsed / np.timedelta64(self.seconds, "s"), float)
+
+    def check_heading(self, heading: str, whose: str) -> None:
+        """Numbered times are taken as the model's own, whatever their column is called."""
+        theirs, ours = counted_in(heading), self.unit.lower().removesuffix("s")
+        if theirs in SECONDS and ours in SECONDS and theirs != ours:
+            warn(
+                f"{whose} times are in the column '{heading}', but the model counts {ours}s, so "
+                f"they were read as {ours}s. If they are {theirs}s, convert them, or change the "
+                "model's unit and rates. If not, name the column 'time'."
+            )
 
     def to_dates(self, times: Any) -> NDArray[np.datetime64]:
         elapsed = np.rint(np.asarray(times) * self.seconds).astype("timedelta64[s]")

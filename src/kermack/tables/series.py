@@ -25,6 +25,7 @@ class Series:
     times: NDArray[Any]  # float64, or datetime64[s]
     values: Floats
     rows: Integers
+    heading: str  # of the times
 
 
 def read_series(
@@ -55,7 +56,7 @@ def read_series(
             f"{table.place(k, clock)}: the time '{cells[k]}' is out of order, after "
             f"'{cells[k - 1]}' in row {table.rows[k - 1]}. Correct it, or sort the rows by time."
         )
-    return Series(times[order], values[order], table.rows[order])
+    return Series(times[order], values[order], table.rows[order], table.names[clock])
 
 
 def _time_column(table: Table, time: str | None, column: str | None) -> int:

@@ -18,7 +18,11 @@ from kermack.tables.numbers import is_missing, is_number, parse_number, parse_nu
 Column = str | int
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
-_DATE_NAME = re.compile(r"(?<![a-z])(?:date|datum|fecha|onset)(?![a-z])", re.IGNORECASE)
+_DATE_NAME = re.compile(
+    r"(?<![a-z])(?:date|datum|fecha|onset|w/c|week[ _]?(?:of|start|begin|commenc|end)(?:n?ing)?)"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def fold(name: str) -> str:

@@ -6,11 +6,10 @@ import contextlib
 import re
 from typing import TYPE_CHECKING, Any
 
-from kermack.errors import DataError, warn
+from kermack.errors import DataError
 from kermack.model import Model, network_of
-from kermack.model.timing import SECONDS
 from kermack.tables.cases import Cases, understand
-from kermack.tables.cases.headings import unit_of, words
+from kermack.tables.cases.headings import unit_of
 from kermack.tables.cases.reading import HEADING
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def _by_strata(model: Model, data: Any) -> Cases | None:
 
 
 def check_clock(model: Model, cases: Cases) -> None:
-    """Numbered times are taken as the model's own, whatever their column is called."""
+    """Whether the data's times suit the model's calendar and unit."""
     time = network_of(model).spec.time
     if cases.frame.index.dtype.kind == "M":
         numbered = [x for x in (*cases.unused, *cases.frame.columns) if unit_of(x) in _NUMBERED]
@@ -53,11 +52,4 @@ def check_clock(model: Model, cases: Cases) -> None:
                 "km.read_cases, which is --time in a command."
             )
     elif heading := cases.frame.attrs.pop(HEADING, None):  # so that it is said only once
-        name, ours = heading["name"], time.unit.lower().removesuffix("s")
-        theirs = words(name).removesuffix("s") if unit_of(name) == "time" else unit_of(name)
-        if theirs in SECONDS and ours in SECONDS and theirs != ours:
-            warn(
-                f"The data's times are in the column '{name}', but the model "
-                f"counts {ours}s, so they were read as {ours}s. If they are {theirs}s, convert "
-                "them, or change the model's unit and rates. If not, name the column 'time'."
-            )
+        time.check_heading(heading["name"], "The data's")

@@ -16,10 +16,10 @@ import numpy as np
 from kermack.ensemble.progress import Report
 from kermack.ensemble.threads import thread_count
 from kermack.errors import SimulationError
+from kermack.inference.likelihoods.columns import column_names
 from kermack.inference.likelihoods.implied import with_observations
 from kermack.inference.likelihoods.paths import Paths, expected
 from kermack.inference.likelihoods.problem import pose
-from kermack.inference.likelihoods.schedule import column_names
 from kermack.model import Model
 from kermack.model.nodes import Floats
 

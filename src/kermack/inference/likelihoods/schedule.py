@@ -1,4 +1,4 @@
-"""Matches data to a model's observations, and finds the times at which a filter must stop."""
+"""The period that each report covers, and so the times at which a filter must stop."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.engines.families import FAMILIES
-from kermack.errors import DataError, ModelError, listing, warn
+from kermack.errors import DataError, warn
+from kermack.inference.likelihoods.columns import column_names, matched_columns
 from kermack.inference.likelihoods.doubts import warn_of_rhythm, warn_of_running_totals
 from kermack.inference.likelihoods.months import months_in, months_later
 from kermack.model.network import Network, Observation
 from kermack.model.nodes import Floats, Uses
 from kermack.model.syntax import Span
 from kermack.model.timing import Timing
-from kermack.model.tokens import normalized
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def schedule(network: Network, table: pd.DataFrame, until: float, period: float 
     times = row_times(table, time)
     slack = 1e-9 * max(abs(time.start), np.abs(times).max(initial=0))
     found, outside, partial = [], np.zeros(len(times), bool), np.zeros(len(times), bool)
-    for observation, values in _columns(network, table):
+    for observation, values in matched_columns(network, table):
         present = np.asarray(~np.isnan(values).all(axis=1))
         counts = any(Uses.COUNTS in x.uses for x in observation.arguments.values())
         length = (period or _spacing(times, present, time.start)) if counts else math.nan
@@ -98,57 +98,6 @@ def schedule(network: Network, table: pd.DataFrame, until: float, period: float 
 def row_times(table: pd.DataFrame, time: Timing) -> Floats:
     dated = table.index.dtype.kind == "M"
     return time.from_dates(table.index, Span("data")) if dated else np.asarray(table.index, float)
-
-
-def column_names(observation: Observation) -> list[str]:
-    return [observation.sites.describe(observation.name, x) for x in range(observation.sites.size)]
-
-
-def _key(name: object) -> str:
-    return ",".join(part.strip() for part in normalized(str(name)).split(","))
-
-
-def _columns(network: Network, table: pd.DataFrame) -> list[tuple[Observation, Floats]]:
-    if not network.observations:
-        example = next(iter([*network.spec.transitions, *network.spec.compartments]))
-        raise ModelError(
-            f"{network.spec.source} does not say how data arise from it. Add a section such as\n"
-            f'    [observe]\n    cases = "poisson(mean = {example})"'
-        )
-    columns = {_key(x): x for x in table.columns}
-    wanted = [name for x in network.observations for name in column_names(x)]
-    for key in [x for x in map(_key, wanted) if x not in columns]:
-        alike = [x for x in columns.keys() - map(_key, wanted) if x.casefold() == key.casefold()]
-        if len(alike) == 1:
-            columns[key] = columns.pop(alike[0])
-    if len(wanted) == len(columns) == 1 and _key(wanted[0]) not in columns:
-        warn(
-            f"The data have no column '{wanted[0]}', so their only one, "
-            f"{listing(columns)}, was used."
-        )
-        columns = {_key(wanted[0]): table.columns[0]}
-    absent = [x for x in wanted if _key(x) not in columns]
-    if len(absent) == len(wanted):
-        raise DataError(
-            f"The model observes {listing(wanted)}, and the data have {listing(columns)}. Rename a "
-            "column or the key in [observe], or pick one column with the option columns."
-        )
-    if absent:
-        spare = sorted(columns.keys() - map(_key, wanted))
-        advice = f" Not used: {listing(spare)}. Rename a column, or the key in [observe]."
-        warn(
-            f"The data have no column for {listing(absent)}, which count as missing."
-            + advice * bool(spare)
-        )
-    blank, found = np.full(len(table), math.nan), []
-    for observation in network.observations:
-        keys = [_key(x) for x in column_names(observation)]
-        values = [table[columns[x]].to_numpy(float) if x in columns else blank for x in keys]
-        if not np.isnan(values).all():
-            found.append((observation, np.stack(values, axis=1)))
-    if not found:
-        raise DataError(f"Every value of {listing(wanted)} is missing. Check the data.")
-    return found
 
 
 def _spacing(times: Floats, present: NDArray[np.bool_], start: float) -> float:

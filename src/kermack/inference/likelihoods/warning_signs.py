@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from kermack.errors import listing
+from kermack.inference.likelihoods.columns import column_names
 from kermack.inference.likelihoods.filtering import Passes
 from kermack.inference.likelihoods.problem import Problem
-from kermack.inference.likelihoods.schedule import column_names
 
 _COLLAPSED = 5  # particles' worth of weight
 

@@ -15,7 +15,8 @@ from scipy.optimize import minimize
 from scipy.special import betaln, digamma, xlogy
 
 from kermack.engines.families import FAMILIES
-from kermack.inference.likelihoods.schedule import Reports, Schedule, column_names
+from kermack.inference.likelihoods.columns import column_names
+from kermack.inference.likelihoods.schedule import Reports, Schedule
 from kermack.model.nodes import Floats
 
 PARAMETERS = 4  # in a column: a, b, the spread, and the first mean

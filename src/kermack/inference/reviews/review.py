@@ -18,10 +18,11 @@ from kermack.inference.fits.fitting import job_of
 from kermack.inference.fits.job import Job
 from kermack.inference.fits.result import Fit
 from kermack.inference.fits.space import Space
+from kermack.inference.likelihoods.columns import column_names
 from kermack.inference.likelihoods.exact import exact_logliks, obstacle
 from kermack.inference.likelihoods.paths import Paths, path_logliks, residuals
 from kermack.inference.likelihoods.problem import Problem
-from kermack.inference.likelihoods.schedule import Reports, column_names
+from kermack.inference.likelihoods.schedule import Reports
 from kermack.inference.particles import EXACT_COUNTS, USUAL
 from kermack.inference.reviews import predictions
 from kermack.inference.reviews.benchmark import Benchmark, benchmark

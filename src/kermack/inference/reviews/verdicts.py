@@ -9,7 +9,7 @@ from typing import Any, Literal
 from scipy.special import bdtr
 
 from kermack.errors import listing, number
-from kermack.inference.likelihoods.schedule import column_names
+from kermack.inference.likelihoods.columns import column_names
 from kermack.inference.reviews.benchmark import Benchmark
 from kermack.inference.reviews.review import Review
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kermack.errors import ModelError, suggestion
-from kermack.model.reading import RESERVED
+from kermack.model.names import RESERVED
 from kermack.model.sbml.formulas import Formula, call, canceled
 from kermack.model.sbml.mathml import MathReader
 from kermack.model.sbml.sections import Sections

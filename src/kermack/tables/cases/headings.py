@@ -48,6 +48,12 @@ def unit_of(name: str) -> str | None:
     return next(found, None)
 
 
+def counted_in(name: str) -> str | None:
+    """What numbered times under this name count, such as 'week' for 'Weeks'."""
+    unit = unit_of(name)
+    return words(name).removesuffix("s") if unit == "time" else unit
+
+
 def mentions_time(name: str) -> bool:
     return any(unit_of(word) for word in words(name).split())
 
