@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from laws import SEED
+from papers.cells import near
 from scipy import optimize, stats
 
 import kermack as km
@@ -13,11 +14,6 @@ from kermack.papers.frame.chapters import run_paper
 @pytest.fixture(scope="module")
 def found():
     return run_paper("ang", Settings(SEED, quick=True)).to_dict()
-
-
-def near(cell, expected, slack):
-    """Five standard errors, and `slack` for the reference's own rounding and error."""
-    return abs(cell["value"] - expected) <= 5 * cell["error"] + slack
 
 
 def test_the_error_without_noise(found):

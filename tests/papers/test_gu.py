@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from laws import SEED
+from papers.cells import near
 from scipy import integrate, optimize
 
 import kermack as km
@@ -16,11 +17,6 @@ from kermack.papers.gu_noise import two_peaks, width
 @pytest.fixture(scope="module")
 def found(shared):
     return run_paper("gu", Settings(SEED, quick=True, data_dir=shared / "data")).to_dict()
-
-
-def near(cell, expected, slack):
-    """Five standard errors, and `slack` for the reference's own rounding and error."""
-    return abs(cell["value"] - expected) <= 5 * cell["error"] + slack
 
 
 def test_the_curves_without_noise(found):

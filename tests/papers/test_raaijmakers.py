@@ -3,20 +3,15 @@
 import numpy as np
 import pytest
 from laws import SEED
+from papers.cells import ERRORS, near
 
 from kermack.papers.frame import Settings
 from kermack.papers.frame.chapters import run_paper
-
-ERRORS = 5  # a false alarm once in 1.7 million comparisons
 
 
 @pytest.fixture(scope="module")
 def found():
     return run_paper("raaijmakers", Settings(SEED, quick=True)).to_dict()
-
-
-def near(ours, value, slack=0.0):
-    return abs(ours["value"] - value) <= ERRORS * ours["error"] + slack
 
 
 def test_the_hallmarks(found):

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 from laws import SEED
+from papers.cells import ERRORS
 from scipy import stats
 
 from kermack.papers.frame import Settings
 from kermack.papers.frame.chapters import run_paper
-
-ERRORS = 5  # a false alarm once in 1.7 million comparisons
 
 
 @pytest.fixture(scope="module")
