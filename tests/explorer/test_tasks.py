@@ -99,7 +99,8 @@ def test_the_command_gives_the_same_numbers(ask, tmp_path, monkeypatch, capsys):
     found = ask("picture", opened=opened, **view)["result"]
     assert cli.run([*shlex.split(found["commands"]["plain"])[1:], "--json"]) == 0
     (printed,) = json.loads(capsys.readouterr().out)["results"]
-    assert {"name": "I", **printed["all_runs"]["variables"]["I"]["peak"]} == found["peak"]
+    peak = printed["all_runs"]["variables"]["I"]["peak"]
+    assert {"name": "I", **{k.replace("q0.", "q"): x for k, x in peak.items()}} == found["peak"]
     assert (tmp_path / "time.png").exists()
 
 

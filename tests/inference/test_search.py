@@ -224,10 +224,10 @@ def test_diverging_paths_are_named():
 
 
 def test_a_stream_with_no_column_names_the_unused_ones():
-    with pytest.warns(km.KermackWarning, match="no column for 'z'.*Not used: 'Z'"):
+    with pytest.warns(km.KermackWarning, match="no column for 'z'.*Not used: 'zz'"):
         km.likelihood(
             km.loads(inflow({"a": 5}).text + 'z = "poisson(mean = X)"\n'),
-            COUNTS.assign(Z=1),
+            COUNTS.assign(zz=1),
             method="ode",
         )
 

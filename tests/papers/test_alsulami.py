@@ -24,7 +24,7 @@ def test_the_equilibria(found):
     assert "R0 = 29.877217" in table["caption"]
     assert free[:4] == ["disease-free, unstable", 2000, 0, 0]
     assert endemic[1:4] == pytest.approx([66.940639, 7.911566, 1925.147794])
-    eigenvalues = [complex(x.replace("i", "j")) for x in endemic[4].split(", ")]
+    eigenvalues = [complex(x) for x in endemic[4].translate(str.maketrans("i−", "j-")).split(", ")]
     pair = [-0.02046385 + 0.11323146j, -0.02046385 - 0.11323146j]
     assert eigenvalues == pytest.approx([-0.00136986, *pair], rel=3e-6)
     assert endemic[5] == pytest.approx(55.4897)
@@ -40,7 +40,7 @@ def test_the_verdicts_and_corrections(found):
         assert found["corrections"][key]["confirmed"]
         for route in found["corrections"][key]["routes"].values():
             assert route["value"] == pytest.approx(value, rel=1e-3)
-    assert "-0.75 ± 0.6614i" in found["corrections"]["endemic-stable"]["right"]
+    assert "−0.75 ± 0.6614i" in found["corrections"]["endemic-stable"]["right"]
 
 
 def test_the_gap_in_i_is_that_of_slow_forcing(found):
