@@ -134,4 +134,4 @@ def test_loops_that_llvm_turns_into_calls_of_memset_and_memcpy():
 
 def test_a_python_branch_on_a_value_is_refused():
     with pytest.raises(TypeError, match="use where or if_any"):
-        lanes.trace(lambda x: x if x > 0 else -x, [WHOLE])
+        lanes.trace(lambda x: x if x > 0 else -x, [WHOLE], lanes.host())

@@ -48,7 +48,7 @@ def test_code_compiles_for_aarch64():
         for i, result in enumerate([*every_function(x, y), *every_sampler(stream, x, y, x > 0)]):
             numbers.store_run(4 * i, result, y > 0)
 
-    text = lanes.trace(everything, [lanes.REALS, lanes.WHOLES])
-    code = lanes.machine_code(text, lanes.Target("aarch64-unknown-linux-gnu", "generic"))
+    target = lanes.Target("aarch64-unknown-linux-gnu", "generic")
+    code = lanes.machine_code(lanes.trace(everything, [lanes.REALS, lanes.WHOLES], target), target)
     assert code[:4] == b"\x7fELF"
     assert int.from_bytes(code[18:20], "little") == 183  # EM_AARCH64

@@ -36,6 +36,11 @@ class Target:
     features: str = ""
 
     @property
+    def avx2(self) -> bool:
+        """Whether AVX2 is the best that it has."""
+        return "+avx2" in self.features and "+avx512f" not in self.features
+
+    @property
     def width(self) -> int:
         """The lanes in two registers: a second vector hides the latency of the first."""
         return 16 if "+avx512f" in self.features else 8 if "+avx2" in self.features else 4
@@ -75,9 +80,9 @@ def _host(cpu: str) -> Target:
     return Target(triple, cpu, levels[cpu])
 
 
-def trace(body: Callable[..., Value | None], signature: Sequence[str]) -> str:
+def trace(body: Callable[..., Value | None], signature: Sequence[str], target: Target) -> str:
     """The LLVM text of `body`, which gets a Buffer or a Value for each kind in the signature."""
-    program = Program()
+    program = Program(avx2=target.avx2)
     # Calls into the C library (memset for a loop, fma on an old CPU) go through a table that the
     # loader forgets to count. It aborts unless some variable has made it reserve a writable page.
     program.add("@writable = global i64 1")
@@ -117,7 +122,8 @@ class Kernel:
     """Compiled code. Call it with numbers and C-contiguous arrays; it releases the GIL."""
 
     def __init__(self, body: Callable[..., Value | None], signature: Sequence[str]) -> None:
-        llvm, target, text = _llvm(), host(), trace(body, signature)
+        llvm, target = _llvm(), host()
+        text = trace(body, signature, target)
         identity = f"{llvm.llvm_version_info} {target} {text}"
         key = hashlib.sha256(identity.encode()).hexdigest()
         code = cache.fetch(key)

@@ -14,11 +14,17 @@ from kermack.lanes.values import (
     Operand,
     Value,
     emit,
+    filled,
+    fills_lanes,
+    from_filled,
+    halves,
     lift,
     mangled,
     type_name,
 )
 from kermack.lanes.values import where as select
+
+_AVX2_LANES = 4
 
 
 class Variable:
@@ -27,17 +33,21 @@ class Variable:
     def __init__(self, start: Operand, width: int = 1, kind: str = REAL) -> None:
         first = lift(start, kind)
         self.kind, self.width = first.kind, max(width, first.width)
-        self._slot = current().allocate(type_name(self.kind, self.width))
+        self._filled = fills_lanes(first := first.spread(self.width))
+        self._stored = WHOLE if self._filled else self.kind
+        self._slot = current().allocate(type_name(self._stored, self.width))
         self.set(first)
 
     def get(self) -> Value:
-        name = type_name(self.kind, self.width)
-        return emit(self.kind, self.width, f"load {name}, ptr {self._slot}")
+        name = type_name(self._stored, self.width)
+        value = emit(self._stored, self.width, f"load {name}, ptr {self._slot}")
+        return from_filled(value) if self._filled else value
 
     def set(self, value: Operand, where: Value | None = None) -> None:
         new = lift(value, self.kind) if where is None else select(where, value, self.get())
         assert new.kind == self.kind, "a variable keeps its kind"
-        current().append(f"store {new.spread(self.width)}, ptr {self._slot}")
+        new = new.spread(self.width)
+        current().append(f"store {filled(new) if self._filled else new}, ptr {self._slot}")
 
     def add(self, amount: Operand, where: Value | None = None) -> None:
         self.set(self.get() + amount, where)
@@ -52,6 +62,9 @@ def bits(mask: Value) -> Value:
 
 
 def any_of(mask: Value) -> Value:
+    if fills_lanes(mask) and mask.width > _AVX2_LANES:
+        low, high = halves(filled(mask))
+        return any_of(from_filled(low | high))
     return mask if mask.width == 1 else bits(mask).differs(0)
 
 

@@ -14,6 +14,7 @@ from typing import Any
 class Program:
     """Declarations, constants and finished functions."""
 
+    avx2: bool = False  # see `fills_lanes`
     lines: dict[str, None] = field(default_factory=lambda: {"!0 = !{}": None})
     known: dict[Hashable, Any] = field(default_factory=dict)
 

@@ -21,6 +21,8 @@ def type_name(kind: str, width: int) -> str:
 def _arithmetic(real: str, whole: str, flip: bool = False) -> Callable[[Value, Operand], Value]:
     def operator(self: Value, other: Operand) -> Value:
         left, right = align(other, self) if flip else align(self, other)
+        if fills_lanes(left):
+            return from_filled(operator(filled(left), filled(right)))
         name = real if left.kind == REAL else whole
         return emit(left.kind, left.width, f"{name} {left}, {right.text}")
 
@@ -47,6 +49,7 @@ class Value:
     kind: str
     width: int
     text: str
+    fill: Value | None = None  # the same mask, as `filled` gives it
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
@@ -96,7 +99,8 @@ class Value:
             return self
         assert self.width == 1, "vectors of different widths do not mix"
         if not self.text.startswith("%"):
-            return Value(self.kind, width, f"splat ({self})")
+            fill = lift(-(self.text == "true"), WHOLE).spread(width) if self.kind == MASK else None
+            return Value(self.kind, width, f"splat ({self})", fill)
         vector = type_name(self.kind, width)
         first = emit(self.kind, width, f"insertelement {vector} poison, {self}, i32 0")
         everywhere = f"<{width} x i32> zeroinitializer"
@@ -136,8 +140,30 @@ def align(*operands: Operand) -> list[Value]:
 def where(mask: Value, a: Operand, b: Operand) -> Value:
     first, second = align(a, b)
     width = max(mask.width, first.width)
+    if first.kind == MASK and fills_lanes(first := first.spread(width)):
+        return from_filled(where(mask, filled(first), filled(second.spread(width))))
     operands = ", ".join(str(x.spread(width)) for x in (mask, first, second))
     return emit(first.kind, width, f"select {operands}")
+
+
+def fills_lanes(value: Value) -> bool:
+    """Whether this is a mask that is best combined and kept as `filled` gives it.
+
+    AVX2 has no mask registers, and LLVM would pack a mask's lanes and unpack them for each use.
+    """
+    return value.kind == MASK and value.width > 1 and current().program.avx2
+
+
+def filled(mask: Value) -> Value:
+    """A mask as whole numbers of all ones or all zeros. The fence hides that from LLVM."""
+    if mask.fill is not None:
+        return mask.fill
+    ones = emit(WHOLE, mask.width, f"sext {mask} to {type_name(WHOLE, mask.width)}")
+    return intrinsic("arithmetic.fence", ones.view(REAL)).view(WHOLE)
+
+
+def from_filled(fill: Value) -> Value:
+    return Value(MASK, fill.width, (fill < 0).text, fill)
 
 
 def mangled(kind: str, width: int) -> str:
@@ -152,6 +178,16 @@ def intrinsic(name: str, *operands: Operand) -> Value:
     function = f"llvm.{name}.{mangled(first.kind, first.width)}"
     text = current().call(first.type, function, [(x.type, x.text) for x in values])
     return Value(first.kind, first.width, text)
+
+
+def halves(value: Value) -> tuple[Value, Value]:
+    half = value.width // 2
+
+    def part(first: int) -> Value:
+        numbers = ", ".join(f"i32 {first + x}" for x in range(half))
+        return emit(value.kind, half, f"shufflevector {value}, {value}, <{half} x i32> <{numbers}>")
+
+    return part(0), part(half)
 
 
 def lane_numbers(width: int) -> Value:
