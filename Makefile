@@ -3,15 +3,22 @@ BIN := .venv/bin
 EXTRAS := arviz,explore,dask,sbml
 
 # The tests already use every core, and idle BLAS threads spin.
-test verify: export OPENBLAS_NUM_THREADS = 1
+test test-long verify: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint docs verify bench browser
+# An installed package has its bytecode. Without it, each new process compiles the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-long lint docs verify bench browser
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
 
 test: browser
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not long"
+
+# The papers, the stochastic fits and the other tests that take many seconds each.
+test-long: .venv/.test
+	$(BIN)/python -m pytest -n auto --dist worksteal -m long
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

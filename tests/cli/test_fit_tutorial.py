@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
+
 PAGE = Path(__file__).parents[2] / "docs/tutorial-fit.md"
 SMALLER = {
     "data": "",
@@ -19,6 +21,7 @@ def patched(text, diff):
     return text.replace(old, new)
 
 
+@pytest.mark.long
 def test_the_tutorial_runs(kermack, shared):
     shutil.copy(shared / "data/messy/zika_girardot_2015.csv", "zika.csv")
     model = Path("zika.toml")

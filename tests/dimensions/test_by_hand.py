@@ -47,6 +47,7 @@ def pairs(towns, method, replicates):
 
 @pytest.mark.parametrize("layout", SIZES)
 @pytest.mark.parametrize("method", STOCHASTIC)
+@pytest.mark.long
 def test_the_law_is_the_same(method, layout, season):
     towns = Towns(SIZES[layout], method, season)
     assert layout_of(towns.indexed()) == layout

@@ -63,6 +63,7 @@ def fetch_files(text, request):
 # A reader's session prints warnings and goes on, and a shrunken fit earns some.
 @pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+@pytest.mark.long
 def test_the_examples_run(page, request, capsys):
     text = page.read_text("utf-8")
     fetch_files(text, request)

@@ -96,7 +96,7 @@ parameters = { start = 5 }
 
 
 def clockwork(scenario, method="sde"):
-    data = table("y", [0, 0, 0, 0])
+    data = table("y", [1, 1, 1, 1])
     found = km.forecast(
         CLOCKWORK, data, horizon=2, scenario=scenario, method=method, parameters={"c": 200},
         replicates=3, particles=50, seed=SEED,

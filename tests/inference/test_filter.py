@@ -163,6 +163,7 @@ def test_threads_and_lanes_change_nothing(method, monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*effective sample")
+@pytest.mark.long
 def test_against_pomp(shared, model, data, parameters, particles, published, se):
     """Both errors are themselves estimates, so the false-alarm rate is about 1 in 500 each."""
     result = filtered(

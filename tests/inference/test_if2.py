@@ -13,7 +13,7 @@ from scipy import stats
 import kermack as km
 from kermack.inference.stochastic import if2_profiles
 
-pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::kermack.KermackWarning")]
 QUICK = {"starts": 2, "iterations": 10, "particles": 200, "profile": False}
 
 

@@ -12,7 +12,7 @@ from laws import SEED
 
 import kermack as km
 
-pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::kermack.KermackWarning")]
 OPTIONS = {
     "if2": {"starts": 2, "iterations": 4, "particles": 100, "estimate": ["inflow", "variance"]},
     "pmcmc": {"chains": 2, "iterations": 60, "warmup": 40},

@@ -11,7 +11,7 @@ import kermack as km
 from kermack.inference.stochastic.mixing import bulk_size
 from kermack.inference.stochastic.proposal import learn
 
-pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::kermack.KermackWarning")]
 ARRIVALS = pd.DataFrame({"y": [3, 1, 4]}, index=[1, 2, 3])
 
 

@@ -63,6 +63,7 @@ def test_angs_best_lambda(options, best, error):
     assert "intervals are too narrow" in str(said[-1].message)
 
 
+@pytest.mark.long
 def test_eyams_maximum():
     start = {"beta": 0.01, "gamma": 2}
     fit = km.fit("eyam", LIBRARY / "eyam.csv", parameters=start, starts=1, profile=False, seed=SEED)

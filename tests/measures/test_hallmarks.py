@@ -140,6 +140,7 @@ def test_the_spectrum_of_runs_matches_the_prediction():
 
 @pytest.mark.filterwarnings("ignore:.*paths diverged")
 @pytest.mark.parametrize("name", [x for x in LIBRARY if x != "endemic"])
+@pytest.mark.long
 def test_every_library_model_gives_a_number_or_a_reason(name):
     result = km.hallmarks(name, replicates=10, seed=SEED)
     assert len(result) == 6

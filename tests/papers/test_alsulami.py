@@ -12,6 +12,8 @@ from kermack.papers.alsulami_deaths import deaths, winter_peaks
 from kermack.papers.frame import LeftOut, Settings
 from kermack.papers.frame.chapters import run_paper
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def found(shared):

@@ -10,6 +10,8 @@ import kermack as km
 from kermack.papers.frame import Settings
 from kermack.papers.frame.chapters import run_paper
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def found():

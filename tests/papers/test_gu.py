@@ -13,6 +13,8 @@ from kermack.papers.frame.chapters import run_paper
 from kermack.papers.gu_beijing import beijing
 from kermack.papers.gu_noise import two_peaks, width
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def found(shared):

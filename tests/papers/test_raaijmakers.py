@@ -8,6 +8,8 @@ from papers.cells import ERRORS, near
 from kermack.papers.frame import Settings
 from kermack.papers.frame.chapters import run_paper
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def found():

@@ -9,6 +9,8 @@ from scipy import stats
 from kermack.papers.frame import Settings
 from kermack.papers.frame.chapters import run_paper
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def found():

@@ -15,7 +15,7 @@ from kermack.errors import SimulationError
 from kermack.model.bounds import bounds
 from kermack.model.network import Network
 from kermack.model.nodes import Apply, Array, Floats, Lookup, Node, Read, Uses, walk
-from kermack.model.numeric import evaluate
+from kermack.model.numeric import evaluate_all
 from kermack.model.timing import SAME_TIME
 
 MOST_PIECES = 200_000
@@ -57,7 +57,9 @@ class Clockwork:
         batch = max(1, 100_000 // max((x.size for x in values.values()), default=1))
 
         def ends(pair: tuple[Node, Node], a: Floats, b: Floats) -> list[Floats]:
-            return [evaluate(end, values, a, b).astype(float) for end in pair]
+            return [end.astype(float) for end in evaluate_all(pair, values, a, b)]
+
+        scales = [np.abs(ends(x, knots[:1], knots[-1:])).max(axis=0) for x in self._curved]
 
         def jumps(a: Floats, b: Floats) -> NDArray[np.bool_]:
             found = np.zeros(len(a), bool)
@@ -68,10 +70,9 @@ class Clockwork:
 
         def rough(a: Floats, b: Floats) -> NDArray[np.bool_]:
             found, cuts = np.zeros(len(a), bool), np.linspace(a, b, PARTS + 1)
-            for pair in self._curved:
+            for pair, overall in zip(self._curved, scales, strict=True):
                 (low, high), parts = ends(pair, a, b), ends(pair, cuts[:-1], cuts[1:])
-                scale = np.abs(ends(pair, knots[:1], knots[-1:])).max(axis=0)
-                scale = np.where(np.isfinite(scale), scale, np.maximum(abs(low), abs(high)))
+                scale = np.where(np.isfinite(overall), overall, np.maximum(abs(low), abs(high)))
                 sudden = (parts[1] - parts[0]).max(axis=0) > (high - low) / 2
                 found |= (sudden & (high - low > 1e-9 * scale) | np.isinf(high - low)).any(axis=-1)
             return found

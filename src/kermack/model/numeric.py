@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,16 @@ def evaluate(
     Arrays hold their elements on the last axis. Leading axes broadcast with each other and with
     the times, so many states take one call. A window runs from `now` to `end`.
     """
+    return evaluate_all([node], values, now, end)[0]
+
+
+def evaluate_all(
+    nodes: Sequence[Node],
+    values: Mapping[Array, Floats],
+    now: ArrayLike = 0.0,
+    end: ArrayLike = 0.0,
+) -> list[NDArray[Any]]:
+    """The same for several nodes, with what they share computed once."""
     start, stop = np.asarray(now, float)[..., None], np.asarray(end, float)[..., None]
     known: dict[Node, Any] = {}
 
@@ -55,9 +65,11 @@ def evaluate(
         return _row_sums(known[node.body], node.starts.elements)[..., node.index.elements]
 
     with np.errstate(all="ignore"):
-        for part in (*node.below, node):
-            known[part] = compute(part)
-    return np.atleast_1d(known[node])
+        for node in nodes:
+            for part in (*node.below, node):
+                if part not in known:
+                    known[part] = compute(part)
+    return [np.atleast_1d(known[node]) for node in nodes]
 
 
 def _row_sums(terms: Floats, starts: NDArray[np.integer[Any]]) -> Floats:

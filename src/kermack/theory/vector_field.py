@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from kermack.engines.mean_field import mean_rate
 from kermack.model.network import Flow, Network
 from kermack.model.nodes import ZERO, Apply, Array, Floats, Lookup, Node, Read, Uses, number, read
-from kermack.model.numeric import evaluate
+from kermack.model.numeric import evaluate_all
 from kermack.model.rewrite import derivative, rewrite, with_constants
 
 TRACE = 1e-100
@@ -171,8 +171,8 @@ class VectorField:
     ) -> Floats:
         now = self.network.spec.time.start if time is None else time
         found, first = np.empty((*shape, sum(flow.size for flow in self.flows))), 0
-        for flow, node in zip(self.flows, nodes, strict=True):
-            found[..., first : first + flow.size] = evaluate(node, values, now)
+        for flow, value in zip(self.flows, evaluate_all(nodes, values, now), strict=True):
+            found[..., first : first + flow.size] = value
             first += flow.size
         return found
 
