@@ -207,12 +207,17 @@ def test_a_search_that_is_cut_short_says_so():
 
 
 def test_an_ensemble_mean():
-    model = inflow({"a": ranged(1, 0.1, 50)})
+    """Scattered counts would turn each interval's Monte Carlo error into false peaks."""
+    model, level = inflow({"a": ranged(1, 0.1, 50)}), COUNTS.assign(y=5)
+    options = {"method": "exact", "replicates": 1000, "starts": 1, "profile": False}
     with pytest.warns(km.KermackWarning, match="mean of 1,000 runs"):
-        fit = mle(model, method="exact", replicates=1000, starts=1, profile=False)
+        fit = km.fit(model, level, algorithm="mle", seed=SEED, **options)
     # Five standard deviations of a mean of 8,000 Poisson counts, and the search's own precision.
     assert fit.estimates["a"] == pytest.approx(5, abs=5 * math.sqrt(5 / 8000) + 0.1)
     assert fit.se > 0
+    # The scores are all near 0 here. The information in log(a) is the 40 cases.
+    low, high = np.log(fit.intervals["a"])
+    assert high - low == pytest.approx(2 * 1.96 / math.sqrt(40), rel=0.25)
 
 
 def test_diverging_paths_are_named():

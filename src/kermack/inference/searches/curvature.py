@@ -15,6 +15,7 @@ from kermack.model.nodes import Floats
 _SINGULAR = 1e-9
 _ASIDE = 0.01  # in the box
 _MOST_HALVINGS = 30
+_LUCK = 5  # standard deviations
 _PROPOSALS, _DRAWS, _WIDER = 100, 500, 1.2
 
 
@@ -41,7 +42,7 @@ def information(surface: Surface, point: Floats) -> Floats:
                 found = nearby
     if not (surface.job.squares or surface.rough or ridge):
         found = _second_differences(surface, point, found)
-    elif not (surface.job.squares or ridge or surface.kind == "ensemble-mean"):
+    elif not (surface.job.squares or ridge):
         found = _rescaled(surface, point, found)
     pressed = np.minimum(point - low, high - point) < 1e-9
     return np.asarray(found + np.diag(np.where(pressed, gradient**2 / 2, 0)))
@@ -49,8 +50,9 @@ def information(surface: Surface, point: Floats) -> Floats:
 
 def _rescaled(surface: Surface, point: Floats, guess: Floats) -> Floats:
     """Data that fit better than chance allows have small scores, which understate the curvature.
-    It shows as a steep fall within one standard error, in every direction."""
-    space, height = surface.job.space, surface(point)[0]
+    It shows as a steep fall within one standard error, in every direction. The top of a noisy
+    surface is a lucky point, so only the fall beyond that luck counts."""
+    space, height = surface.job.space, surface(point)[0] - _LUCK * surface.noise(point)
     for turn in range(_MOST_HALVINGS):
         sizes, axes = np.linalg.eigh(covariance(space, guess))
         steps = (axes * np.sqrt(abs(sizes))).T

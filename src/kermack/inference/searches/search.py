@@ -131,10 +131,7 @@ def _spots(sides: Sequence[State]) -> list[Spot]:
 
 
 def _draw(job: Job, saved: State | None, surface: Surface, peak: Peak) -> Steps:
-    random, se = np.random.default_rng([job.seed, job.options["starts"]]), 0.0
-    if surface.kind == "ensemble-mean":
-        again = [replace(surface, seed=job.seed + 1 + x)(peak.point)[0] for x in range(10)]
-        se = float(np.std(again, ddof=1)) if np.isfinite(again).all() else math.inf
+    random, se = np.random.default_rng([job.seed, job.options["starts"]]), surface.noise(peak.point)
     yield 1.0, {"points": plausible_points(surface, peak, random), "se": se}
 
 

@@ -82,6 +82,13 @@ class Surface:
             return -math.inf, np.empty(0)
         return loglik if math.isfinite(loglik) else -math.inf, terms
 
+    def noise(self, box: Floats) -> float:
+        """How much the log-likelihood varies between seeds, as a standard deviation."""
+        if self.kind != "ensemble-mean":
+            return 0.0
+        again = [replace(self, seed=self.job.seed + 1 + x)(box)[0] for x in range(10)]
+        return float(np.std(again, ddof=1)) if np.isfinite(again).all() else math.inf
+
     def _variance(self, residuals: Floats) -> float:
         least = _RESOLUTION**2 * (float(np.mean(self.observed**2)) or 1)
         return float(np.mean(residuals**2)) + least
