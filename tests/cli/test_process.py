@@ -31,6 +31,16 @@ def test_nothing_heavy_is_imported_without_need(line, unwanted):
     assert not re.findall(rf"\| +({unwanted})$", ended.stderr, re.MULTILINE)
 
 
+@pytest.mark.parametrize(("xarray", "hidden"), [("2026.9.0", True), ("2026.12.0", False)])
+def test_dask_is_hidden_only_from_an_xarray_that_would_import_it(xarray, hidden):
+    """From 2026.12 on, xarray fails on the entry that hides it."""
+    code = (
+        f"import importlib.metadata, sys; importlib.metadata.version = lambda _: {xarray!r}\n"
+        "from kermack.startup import hide_dask; hide_dask(); print('dask' in sys.modules)"
+    )
+    assert python("-c", code).stdout.strip() == str(hidden)
+
+
 def test_a_closed_pipe_is_quiet():
     reader, writer = os.pipe()
     os.close(reader)

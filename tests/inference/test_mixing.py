@@ -27,7 +27,8 @@ def test_diagnostics_are_those_of_arviz(draws):
     arviz = pytest.importorskip("arviz")
     assert r_hat(draws) == pytest.approx(arviz.rhat(draws), rel=1e-9)
     assert bulk_size(draws) == pytest.approx(arviz.ess(draws, method="bulk"), rel=0.01)
-    assert tail_size(draws) == pytest.approx(arviz.ess(draws, method="tail"), rel=0.01)
+    tails = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert tail_size(draws) == pytest.approx(tails, rel=0.01)
 
 
 def test_chains_that_never_move_have_no_diagnostics():

@@ -18,6 +18,7 @@ from typer.core import TyperGroup
 
 from kermack._version import __version__
 from kermack.cli.exits import exit_status
+from kermack.startup import hide_dask
 
 COMMANDS = {
     "Models": ("models", "new", "check", "convert"),
@@ -80,6 +81,5 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> NoReturn:
     if not any(word.startswith("--scheduler") for word in sys.argv):
-        # xarray imports Dask wherever it is installed, which would add half a second to a command.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        hide_dask()
     sys.exit(run(sys.argv[1:]))

@@ -26,6 +26,7 @@ from kermack.explorer.crew import CANCEL
 from kermack.explorer.locating import locate
 from kermack.explorer.view import Answer, View
 from kermack.explorer.workspace import Workspace
+from kermack.startup import hide_dask
 
 Task = Callable[[View, Report], Answer]
 
@@ -114,7 +115,7 @@ def _listen(tasks: queue.SimpleQueue[bytes], canceled: threading.Event) -> None:
 
 
 def main() -> None:
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]  # or xarray would import it
+    hide_dask()
     workspace, canceled = Workspace(**json.loads(sys.argv[1])), threading.Event()
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # what a library prints must not land among the answers
