@@ -52,7 +52,7 @@ def random_model(number, method):
 @pytest.mark.parametrize("number", range(3))
 def test_never_negative_and_the_total_is_conserved(method, number):
     model = random_model(number, method)
-    states = run(model, method, 300).to_array()
+    states = run(model, method, 300).to_dataarray()
     assert states.min() >= 0, model.text
     rounding = 0 if method in COUNTING else 1e-8
     total = sum(model.compartments.values())
@@ -63,11 +63,11 @@ def test_never_negative_and_the_total_is_conserved(method, number):
 @pytest.mark.parametrize("method", METHODS[:-1])
 def test_a_path_depends_on_the_seed_and_its_number_alone(method, monkeypatch):
     model = random_model(0, method)
-    expected = run(model, method, 300).to_array()
-    assert not expected.equals(run(model, method, 300, seed=SEED + 1).to_array())
+    expected = run(model, method, 300).to_dataarray()
+    assert not expected.equals(run(model, method, 300, seed=SEED + 1).to_dataarray())
     # Two replicates run at a lane width of 1.
     for replicates, threads in [(300, 2), (300, 7), (37, 1), (2, 1)]:
-        found = run(model, method, replicates, threads=threads).to_array()
+        found = run(model, method, replicates, threads=threads).to_dataarray()
         np.testing.assert_array_equal(found, expected[:, :replicates], err_msg=model.text)
     monkeypatch.setattr(lanes.Target, "width", 2)
-    np.testing.assert_array_equal(run(model, method, 300).to_array(), expected)
+    np.testing.assert_array_equal(run(model, method, 300).to_dataarray(), expected)

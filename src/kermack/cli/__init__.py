@@ -80,6 +80,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    if not any(word.startswith("--scheduler") for word in sys.argv):
+    if not any(word.startswith(("--scheduler", "--help")) for word in sys.argv):
         hide_dask()
     sys.exit(run(sys.argv[1:]))

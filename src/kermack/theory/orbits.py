@@ -166,7 +166,8 @@ class Orbit:
             gaps[0] += weights.T @ excess
             blocks[0] += weights.T @ weights
             try:
-                move = splu((following - sparse.block_diag(blocks)).tocsc()).solve(gaps.ravel())
+                diagonal = sparse.block_diag([sparse.coo_array(x) for x in blocks])
+                move = splu((following - diagonal).tocsc()).solve(gaps.ravel())
             except RuntimeError:
                 raise _Lost from None
             if not abs(move).max() < min(30, 2 * worst):

@@ -28,7 +28,7 @@ def months_in(length: float, times: Floats, time: Timing) -> int:
 def months_later(times: Floats, months: int | np.ndarray, time: Timing) -> Floats:
     """For times that `months_in` accepts."""
     firsts, offsets = _places(times, time)
-    return time.from_dates(firsts + months + offsets, Span("data"))
+    return time.from_dates(firsts + np.asarray(months, "m8[M]") + offsets, Span("data"))
 
 
 def _places(times: Floats, time: Timing) -> tuple[np.ndarray, np.ndarray]:

@@ -181,8 +181,8 @@ def _refuse_restart(table: Table, k: int, times: Floats) -> None:
 
 
 def _monthly(dates: NDArray[Any], columns: list[int]) -> Clock:
-    ends = (dates.astype("M8[M]") + 1).astype("M8[D]") - 1
-    return Clock(ends.astype("M8[s]"), columns, "months, dated by their last day", "month")
+    ends = weeks.month_ends(dates).astype("M8[s]")
+    return Clock(ends, columns, "months, dated by their last day", "month")
 
 
 def _weekly(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from kermack.errors import DataError, warn
 from kermack.tables.cases.clock import Clock
 from kermack.tables.cases.request import Request
+from kermack.tables.cases.weeks import month_ends
 from kermack.tables.grid import Floats, Integers
 
 Times = NDArray[Any]
@@ -64,7 +65,7 @@ def _ends(times: Times, per: str, request: Request) -> Times:
     if per == "week":
         days = np.busday_offset(days, 0, "forward", "Sun" if request.weeks == "iso" else "Sat")
     elif per == "month":
-        days = (days.astype("M8[M]") + 1).astype("M8[D]") - 1
+        days = month_ends(days)
     return days.astype("M8[s]")
 
 

@@ -45,19 +45,24 @@ def week_ends(years: Floats, weeks: Floats, system: str, place: Place) -> Dates:
     return ends
 
 
+def month_ends(dates: Dates) -> Dates:
+    following = dates.astype("M8[M]") + np.timedelta64(1, "M")
+    return following.astype("M8[D]") - np.timedelta64(1, "D")
+
+
 def calendar_days(years: Floats, months: Floats, days: Floats, place: Place) -> Dates:
     """Dates from their fields, NaT where one is missing."""
     known = ~np.isnan(years + months + days)
     valid = (years >= 1000) & (years < 9999) & (months >= 1) & (months <= 12) & (abs(days) < 32)
     valid &= (years % 1 == 0) & (months % 1 == 0) & (days % 1 == 0)
     month = np.where(valid, (years - 1970) * 12 + months - 1, 0).astype(np.int64).astype("M8[M]")
-    dates = month.astype("M8[D]") + np.where(valid, days - 1, 0).astype(np.int64)
+    dates = month.astype("M8[D]") + np.where(valid, days - 1, 0).astype("m8[D]")
     if len(wrong := np.flatnonzero(known & ~(valid & (dates.astype("M8[M]") == month)))):
         raise DataError(
             f"{place(int(wrong[0]))}: this row's date is not in the calendar. "
             "Correct it, and write years in full."
         )
-    return np.where(known, dates, np.datetime64("NaT")).astype("M8[s]")
+    return np.where(known, dates, np.datetime64("NaT", "D")).astype("M8[s]")
 
 
 def first_week(seasons: Floats, weeks: Floats, source: str) -> int:
