@@ -47,7 +47,7 @@ def week_ends(years: Floats, weeks: Floats, system: str, place: Place) -> Dates:
 
 def month_ends(dates: Dates) -> Dates:
     following = dates.astype("M8[M]") + np.timedelta64(1, "M")
-    return following.astype("M8[D]") - np.timedelta64(1, "D")
+    return np.asarray(following.astype("M8[D]") - np.timedelta64(1, "D"))
 
 
 def calendar_days(years: Floats, months: Floats, days: Floats, place: Place) -> Dates:
