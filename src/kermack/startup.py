@@ -1,12 +1,20 @@
-"""Shortens the start of a process that is Kermack's own. A user's process is left alone."""
+"""Shortens the start and the end of Kermack's own processes. A user's process is left alone."""
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib.util
 import re
 import sys
 
 _LAST_EAGER_XARRAY = (2026, 9)
+
+
+def collect_less() -> None:
+    """Imports make many objects and little garbage. Searching them costs a quarter of a second."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def hide_dask() -> None:

@@ -18,7 +18,7 @@ from typer.core import TyperGroup
 
 from kermack._version import __version__
 from kermack.cli.exits import exit_status
-from kermack.startup import hide_dask
+from kermack.startup import collect_less, hide_dask
 
 COMMANDS = {
     "Models": ("models", "new", "check", "convert"),
@@ -80,6 +80,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    collect_less()
     if not any(word.startswith(("--scheduler", "--help")) for word in sys.argv):
         hide_dask()
     sys.exit(run(sys.argv[1:]))
