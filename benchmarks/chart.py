@@ -16,6 +16,8 @@ def draw(rows: Sequence[Row], file: str) -> None:
     bars = axes.barh(places, [x.value - 1 for x in rows], 0.6, 1, color=style.PALETTE[0])
     marks = {"Without AVX-512": ("narrow", "o"), "Must": ("must", "|"), "Goal": ("goal", "x")}
     for label, (field, marker) in marks.items():
+        if not any(getattr(x, field) for x in rows):
+            continue
         values = [getattr(x, field) or float("nan") for x in rows]
         look = {"color": style.INK, "markerfacecolor": "white", "markersize": 7}
         axes.plot(values, places, marker, label=label, **look)
