@@ -62,6 +62,7 @@ def test_the_library_has_a_report(kermack, name):
         assert report[part] is not None or report["notes"][part]
 
 
+@pytest.mark.long
 def test_published_models_grow_just_when_r0_is_above_one(shared):
     for path in sorted((shared / "data" / "biomodels").iterdir()):
         with warnings.catch_warnings(action="ignore", category=km.KermackWarning):

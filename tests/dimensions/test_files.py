@@ -101,6 +101,7 @@ def ring(folder, size):
     return keys, sparse.csr_array((w, (i, j)), (size, size)), np.arange(size) % 5
 
 
+@pytest.mark.long
 def test_100_000_towns_stay_sparse(tmp_path):
     keys, w, x = ring(tmp_path, 100_000)
     move = {"move[i in town, j in town]": "X[i] -> X[j] @ w[i, j] * X[i] / 8"}

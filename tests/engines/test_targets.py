@@ -15,6 +15,7 @@ CASES += [("lattice", "exact"), ("lattice", "binomial")]
 
 
 @pytest.mark.parametrize(("model", "method"), CASES)
+@pytest.mark.long
 def test_the_oldest_cpu_draws_the_same_paths_and_aarch64_compiles(model, method, monkeypatch):
     options = {"method": method, "until": 5, "replicates": 5, "seed": laws.SEED}
     here, texts, trace = km.simulate(model, **options), [], compiler.trace

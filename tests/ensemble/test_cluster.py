@@ -19,6 +19,8 @@ import pytest
 
 import kermack as km
 
+pytestmark = pytest.mark.long
+
 DASK = [sys.executable, "-m", "dask"]
 
 

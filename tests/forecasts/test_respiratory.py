@@ -22,6 +22,7 @@ def interval(values, **options):
 
 
 @pytest.mark.filterwarnings("ignore:The filter collapsed")
+@pytest.mark.long
 def test_intervals_cover_at_their_rates():
     count, random = 120, np.random.default_rng(SEED)
     runs = km.simulate(MODEL, until=24, record="admissions", replicates=count, seed=SEED)

@@ -14,6 +14,8 @@ import kermack as km
 from kermack.cli import run
 from kermack.measures.intervals import mean_of, median_of
 
+pytestmark = pytest.mark.long
+
 LIBRARY = sorted(x.stem for x in (Path(km.__file__).parent / "library").glob("*.toml"))
 SMALL = {"N": 1e4, "delta": 0}  # the approximation is off by under 1%: less than a standard error
 
@@ -140,7 +142,6 @@ def test_the_spectrum_of_runs_matches_the_prediction():
 
 @pytest.mark.filterwarnings("ignore:.*paths diverged")
 @pytest.mark.parametrize("name", [x for x in LIBRARY if x != "endemic"])
-@pytest.mark.long
 def test_every_library_model_gives_a_number_or_a_reason(name):
     result = km.hallmarks(name, replicates=10, seed=SEED)
     assert len(result) == 6

@@ -104,6 +104,7 @@ def changed(keys, path, value):
     return tomli_w.dumps(keys)
 
 
+@pytest.mark.long
 def test_any_value_at_any_key():
     keys, rng = tomllib.loads(EVERY_KEY), random.Random(SEED)
     assert km.simulate(km.loads(EVERY_KEY), seed=1).I[0, 0] == 1

@@ -70,6 +70,7 @@ def test_exact(shared, case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_tau(shared, case):
     assert not failures(shared, case, "tau", loose_misses, allowed=0)
 

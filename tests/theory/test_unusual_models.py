@@ -75,6 +75,7 @@ def test_the_exact_final_size_counts_events_at_the_start(start):
         ("1 - (1 - I / N)^b", lambda x: -math.expm1(0.6 * math.log1p(-x))),
     ],
 )
+@pytest.mark.long
 def test_the_ode_outlasts_an_epidemic_whose_force_cancels_near_zero(written, force):
     def slopes(_, y):
         new = y[0] * force(y[1] / 1000)
