@@ -173,8 +173,8 @@ def test_against_pomp(shared, model, data, parameters, particles, published, se)
         particles=particles,
         replicates=8,
     )
-    # One lucky filter can inflate the estimated error, which must not buy more room.
-    assert abs(result.loglik - published) < 4.5 * math.hypot(min(result.se, 1.2), se)
+    assert abs(result.loglik - published) < 4.5 * math.hypot(result.se, se)
+    assert result.se < 1.2
 
 
 def test_data_outside_the_model_are_left_out_with_a_notice():
