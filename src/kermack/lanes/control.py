@@ -33,21 +33,22 @@ class Variable:
     def __init__(self, start: Operand, width: int = 1, kind: str = REAL) -> None:
         first = lift(start, kind)
         self.kind, self.width = first.kind, max(width, first.width)
-        self._filled = fills_lanes(first := first.spread(self.width))
-        self._stored = WHOLE if self._filled else self.kind
+        first = first.spread(self.width)
+        self._stored = WHOLE if fills_lanes(first) else self.kind
         self._slot = current().allocate(type_name(self._stored, self.width))
         self.set(first)
 
     def get(self) -> Value:
         name = type_name(self._stored, self.width)
         value = emit(self._stored, self.width, f"load {name}, ptr {self._slot}")
-        return from_filled(value) if self._filled else value
+        return value if self._stored == self.kind else from_filled(value)
 
     def set(self, value: Operand, where: Value | None = None) -> None:
         new = lift(value, self.kind) if where is None else select(where, value, self.get())
         assert new.kind == self.kind, "a variable keeps its kind"
         new = new.spread(self.width)
-        current().append(f"store {filled(new) if self._filled else new}, ptr {self._slot}")
+        stored = new if self._stored == self.kind else filled(new)
+        current().append(f"store {stored}, ptr {self._slot}")
 
     def add(self, amount: Operand, where: Value | None = None) -> None:
         self.set(self.get() + amount, where)
