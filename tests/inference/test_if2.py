@@ -64,7 +64,7 @@ RIDGE = km.Model(
 
 
 def on_the_ridge(**options):
-    """With this effort an end scatters by 0.02 at most: a false alarm once in 1,000 seeds."""
+    """An end's sd is 0.02 with 2,000 particles, so false alarms are about 1 in 1,000."""
     data = pd.DataFrame(dict.fromkeys("xyz", 0.0), index=[1])
     return fitted(RIDGE, data, starts=2, iterations=20, particles=3000, replicates=2, **options)
 
